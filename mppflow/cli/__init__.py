@@ -1,0 +1,51 @@
+"""The command line. Commands import the library only once they run, so that --help is instant."""
+
+import importlib
+import os
+import pkgutil
+import signal
+import sys
+from typing import Any
+
+import click
+
+from mppflow.cli import commands
+from mppflow.errors import MppflowError
+
+
+class _Commands(click.Group):
+    """Each module in `commands` defines the command of its own name."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [module.name for module in pkgutil.iter_modules(commands.__path__)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return getattr(importlib.import_module(f"{commands.__name__}.{cmd_name}"), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            command = (error.ctx or ctx).command_path
+            raise click.UsageError(f"{error.format_message()} See '{command} --help'.") from error
+        except BrokenPipeError:
+            raise
+        except (MppflowError, OSError) as error:
+            if os.environ.get("MPPFLOW_TRACEBACK"):
+                raise
+            remedy = "" if isinstance(error, MppflowError) else ": check the path, rights and space"
+            raise click.ClickException(" ".join(f"{error}{remedy}".split())) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="mppflow")
+def cli() -> None:
+    """Find and count small, crowded objects in satellite and aerial scenes."""
+
+
+def main() -> None:
+    # A plain kill unwinds like Ctrl-C, so that workers and partial files are cleared away.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    cli(prog_name="mppflow")

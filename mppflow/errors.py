@@ -1,0 +1,25 @@
+"""The failures that a user can mend. Each message is one line: the cause, then the remedy."""
+
+
+class MppflowError(Exception):
+    """Root of every failure that mppflow reports to its user."""
+
+
+class SceneError(MppflowError):
+    """An image cannot be opened, read or used."""
+
+
+class TableError(MppflowError):
+    """A table, label file or area of interest cannot be read or written."""
+
+
+class ModelError(MppflowError):
+    """A model is unknown, damaged or from a later release."""
+
+
+class SettingsError(MppflowError):
+    """An option or a setting is misspelt, out of range or at odds with another."""
+
+
+class RunError(MppflowError):
+    """A cluster, a disk or a server failed during a run."""

@@ -1,0 +1,1 @@
+"""Fitting networks, energies and scores to labelled examples."""

@@ -1,0 +1,56 @@
+"""Settings that are checked strictly, and explain what is wrong with them."""
+
+import difflib
+import tomllib
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from mppflow.errors import SettingsError
+from mppflow.storage import Location
+from mppflow.text import read_text
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The remedy for an unknown name."""
+    names = sorted(known)
+    close = difflib.get_close_matches(word.lower(), names, n=1)
+    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(names)}"
+
+
+def read_toml(location: Location) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(location, SettingsError))
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(f"{location} is not valid TOML: {error}; mend that line") from error
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_names(cls, values: Any) -> Any:
+        for name in values if isinstance(values, Mapping) else ():
+            if name not in cls.model_fields:
+                raise ValueError(f"unknown setting '{name}': {suggestion(name, cls.model_fields)}")
+        return values
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any], origin: object = "") -> Self:
+        """Settings from plain values. `origin` names their file in the error."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = first["msg"].removeprefix("Value error, ")
+            if first["type"] not in ("value_error", "missing"):
+                cause += f", not {first['input']!r}"
+            place = ".".join(map(str, first["loc"]))
+            parts = (str(origin), place, cause)
+            raise SettingsError(": ".join(part for part in parts if part)) from error
+
+    @classmethod
+    def read(cls, location: Location) -> Self:
+        return cls.checked(read_toml(location), location)

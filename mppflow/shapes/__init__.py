@@ -1,0 +1,1 @@
+"""Objects as arrays: their marks, outlines and overlaps."""

@@ -1,0 +1,112 @@
+"""An endless town at 0.5 m a pixel. Each block depends on the seed and its own place alone."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from mppflow.shapes.objects import COLUMNS, Objects
+from mppflow.simulation.canvas import Canvas
+
+GSD = 0.5
+BLOCK = 256
+ROAD = 18  # a road runs along the top and the left of every block
+SHADOW = np.array([0.9, 0.7, 0.0, 0.0, 0.0])
+PAINTS = np.array(
+    [
+        [0.93, 0.93, 0.92],
+        [0.93, 0.93, 0.92],
+        [0.72, 0.73, 0.75],
+        [0.58, 0.60, 0.63],
+        [0.10, 0.10, 0.12],
+        [0.14, 0.16, 0.22],
+        [0.68, 0.14, 0.13],
+        [0.16, 0.27, 0.60],
+        [0.80, 0.72, 0.50],
+    ]
+)
+
+
+def town_block(seed: int, row: int, column: int) -> tuple[NDArray[np.uint8], Objects]:
+    """The pixels (BLOCK, BLOCK, 3) of one block, and its vehicles in the block's coordinates."""
+    rng = np.random.default_rng([seed, row, column])
+    canvas = Canvas(BLOCK, np.array([0.36, 0.43, 0.27]) + rng.normal(0, 0.025, 3))
+    canvas.pixels += ndimage.gaussian_filter(rng.normal(0, 0.25, (BLOCK, BLOCK)), 4)[..., None]
+    vehicles = _roads(canvas, rng)
+    # The first block is always a car park, so that the smallest scene has something to find.
+    if (row, column) == (0, 0) or rng.random() < 0.6:
+        vehicles += _car_park(canvas, rng, lorries=(row, column) != (0, 0) and rng.random() < 0.2)
+    else:
+        _houses_and_trees(canvas, rng)
+    objects = np.array(vehicles).reshape(-1, COLUMNS)
+    return photograph(canvas, objects, rng), objects
+
+
+def photograph(canvas: Canvas, vehicles: Objects, rng: np.random.Generator) -> NDArray[np.uint8]:
+    """Paint the vehicles, then add a sensor's blur and noise."""
+    for vehicle in vehicles:
+        canvas.rectangle(vehicle + SHADOW, (0.04, 0.04, 0.06), 0.55)
+    for x, y, width, length, angle in vehicles:
+        paint = PAINTS[rng.integers(len(PAINTS))] + rng.normal(0, 0.02, 3)
+        canvas.rectangle((x, y, width, length, angle), paint)
+        forward = rng.choice([-1, 1]) * length * np.array([np.cos(angle), np.sin(angle)])
+        for place, depth in ((0.18, 1.3), (-0.3, 0.8)) if length < 14 else ((0.36, 0.9),):
+            glass = (*((x, y) + place * forward), width - 0.8, depth, angle)
+            canvas.rectangle(glass, (0.08, 0.1, 0.14), 0.75)
+    image = ndimage.gaussian_filter(canvas.pixels, (0.55, 0.55, 0))
+    image += rng.normal(0, 0.012, image.shape)
+    return (image.clip(0, 1) * 255).round().astype(np.uint8)
+
+
+def _vehicle(x: float, y: float, angle: float, lorry: bool, rng: np.random.Generator) -> list:
+    width = rng.uniform(4.8, 5.4) if lorry else rng.uniform(3.6, 4.2)
+    length = rng.uniform(20, 28) if lorry else rng.uniform(8.2, 10.2)
+    x, y = rng.normal((x, y), 0.2)
+    return [x, y, width, length, (angle + rng.normal(0, 0.02)) % np.pi]
+
+
+def _roads(canvas: Canvas, rng: np.random.Generator) -> list[list]:
+    vehicles = []
+    for angle, order in ((0.0, 1), (np.pi / 2, -1)):
+        canvas.rectangle((*(BLOCK / 2, ROAD / 2)[::order], ROAD, BLOCK + 2, angle), (0.33,) * 3)
+        for along in range(ROAD + 8, BLOCK, 14):
+            canvas.rectangle((*(along, ROAD / 2)[::order], 0.4, 6, angle), (0.9,) * 3, 0.6)
+        for lane in (ROAD * 0.27, ROAD * 0.73):
+            for along in range(ROAD + 20, BLOCK - 18, 36):
+                if rng.random() < 0.25:
+                    x, y = (along + rng.uniform(-3, 3), lane)[::order]
+                    vehicles.append(_vehicle(x, y, angle, rng.random() < 0.12, rng))
+    return vehicles
+
+
+def _car_park(canvas: Canvas, rng: np.random.Generator, lorries: bool) -> list[list]:
+    centre = (BLOCK + ROAD) / 2
+    turn = rng.uniform(0, np.pi) if rng.random() < 0.7 else 0.0
+    side = (BLOCK - ROAD - 8) / (abs(np.cos(turn)) + abs(np.sin(turn)))
+    canvas.rectangle((centre, centre, side, side, turn), (rng.uniform(0.28, 0.55),) * 3)
+    along, across = np.array([np.cos(turn), np.sin(turn)]), np.array([-np.sin(turn), np.cos(turn)])
+    slant = rng.choice([np.pi / 2, np.pi / 2, np.pi / 3, np.pi / 4])
+    depth, bay = (30.0, 7.5) if lorries else (11.5, rng.uniform(4.9, 5.8))
+    pitch, occupancy = bay / np.sin(slant), rng.uniform(0.35, 0.95)
+    limit = side / 2 - depth * 0.6
+    vehicles = []
+    for aisle in np.arange(-limit, limit - depth, 2 * depth + 13):
+        for offset in (aisle, aisle + depth):
+            for step in np.arange(-limit, limit, pitch):
+                x, y = centre + step * along + offset * across
+                line = (*((x, y) + along * pitch / 2), 0.3, depth - 1, turn + slant)
+                canvas.rectangle(line, (0.9,) * 3, 0.35)
+                if rng.random() < occupancy:
+                    vehicles.append(_vehicle(x, y, turn + slant, lorries, rng))
+    return vehicles
+
+
+def _houses_and_trees(canvas: Canvas, rng: np.random.Generator) -> None:
+    for _ in range(rng.integers(2, 9)):
+        x, y = rng.uniform(ROAD + 36, BLOCK - 36, 2)
+        house = np.array([x, y, rng.uniform(16, 30), rng.uniform(26, 48), rng.uniform(0, np.pi)])
+        canvas.rectangle(house + 3 * SHADOW, (0.04, 0.04, 0.06), 0.6)
+        canvas.rectangle(house, np.array([0.6, 0.5, 0.46]) * rng.uniform(0.6, 1.4))
+    for _ in range(rng.integers(8, 40)):
+        (x, y), radius = rng.uniform(ROAD + 12, BLOCK - 12, 2), rng.uniform(3, 8)
+        canvas.disc(x + 2, y + 1.5, radius, (0.04, 0.05, 0.05), 0.6)
+        canvas.disc(x, y, radius, np.array([0.17, 0.3, 0.15]) * rng.uniform(0.8, 1.3))
