@@ -1,0 +1,1 @@
+"""Detections against truth: matching and the figures that follow from it."""

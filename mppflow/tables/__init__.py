@@ -1,0 +1,1 @@
+"""Tables of objects, label files and areas of interest, in and out."""

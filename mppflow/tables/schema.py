@@ -1,0 +1,59 @@
+"""The table's columns: the same for every model, and for an empty result."""
+
+import json
+from typing import Any
+
+import pyarrow as pa
+
+from mppflow.errors import TableError
+from mppflow.storage import Location
+
+FORMAT_VERSION = 1
+METADATA_KEY = "mppflow"  # a JSON object, in every format that has room for one
+
+BBOX_FIELDS = ("xmin", "ymin", "xmax", "ymax")
+
+SCHEMA = pa.schema(
+    [
+        ("id", pa.string()),
+        ("scene", pa.string()),
+        ("datetime", pa.timestamp("us", "UTC")),
+        ("model", pa.string()),
+        ("label", pa.string()),
+        ("col", pa.float64()),
+        ("row", pa.float64()),
+        ("length_m", pa.float64()),
+        ("width_m", pa.float64()),
+        ("heading_deg", pa.float64()),
+        ("score", pa.float64()),
+        ("log_intensity", pa.float64()),
+        ("data_share", pa.float64()),
+        ("prior_share", pa.float64()),
+        ("terms", pa.string()),  # JSON: {term: share}
+        ("height_m", pa.float64()),
+        ("track", pa.int64()),
+        ("frame", pa.int64()),
+        ("speed_mps", pa.float64()),
+        ("geometry", pa.binary()),  # WKB
+        ("bbox", pa.struct([(name, pa.float64()) for name in BBOX_FIELDS])),
+    ]
+)
+
+ATTRIBUTES = [name for name in SCHEMA.names if name not in ("geometry", "bbox")]
+
+
+def checked_metadata(stored: Any, location: Location) -> dict[str, Any]:
+    """What a file holds under METADATA_KEY, unless it is from a later release."""
+    if stored is None:
+        return {}
+    try:
+        metadata = stored if isinstance(stored, dict) else json.loads(stored)
+        version = int(metadata["format_version"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise TableError(f"{location} has damaged metadata: write it again") from error
+    if version > FORMAT_VERSION:
+        raise TableError(
+            f"{location} is in table format {version}, and this release reads up to "
+            f"{FORMAT_VERSION}: upgrade mppflow"
+        )
+    return metadata
