@@ -25,8 +25,21 @@ def rectangles(objects: Objects) -> Geometries:
     return geometries
 
 
+def quadrilaterals(rings: Coordinates) -> Geometries:
+    """Outlines from (n, 4, 2) corners, in whatever order. Four equal corners are a point."""
+    geometries = shapely.polygons(rings)
+    crossed = ~shapely.is_valid(geometries)
+    geometries[crossed] = shapely.convex_hull(shapely.multipoints(rings))[crossed]
+    return geometries
+
+
 def centres(geometries: Geometries) -> Coordinates:
     return shapely.get_coordinates(shapely.centroid(geometries))
+
+
+def geometry_types(geometries: Geometries) -> set[str]:
+    _, firsts = np.unique(shapely.get_type_id(geometries), return_index=True)
+    return {geometry.geom_type for geometry in geometries[firsts]}
 
 
 def to_objects(geometries: Geometries) -> Objects:

@@ -4,12 +4,15 @@ import json
 from typing import Any
 
 import pyarrow as pa
+import shapely
 
 from mppflow.errors import TableError
 from mppflow.storage import Location
+from mppflow.tables.geometry import Geometries
 
 FORMAT_VERSION = 1
 METADATA_KEY = "mppflow"  # a JSON object, in every format that has room for one
+BATCH_ROWS = 65_536  # rows written at a time, and the size of a Parquet row group
 
 BBOX_FIELDS = ("xmin", "ymin", "xmax", "ymax")
 
@@ -40,6 +43,18 @@ SCHEMA = pa.schema(
 )
 
 ATTRIBUTES = [name for name in SCHEMA.names if name not in ("geometry", "bbox")]
+
+
+def outlines_of(table: pa.Table) -> Geometries:
+    return shapely.from_wkb(table["geometry"].to_numpy())
+
+
+def plain_attributes(table: pa.Table) -> pa.Table:
+    """The attributes, with the time as ISO 8601 text."""
+    times = table["datetime"].combine_chunks().dictionary_encode()
+    texts = [time.isoformat().replace("+00:00", "Z") for time in times.dictionary.to_pylist()]
+    column = pa.array(texts, pa.string()).take(times.indices)
+    return table.select(ATTRIBUTES).set_column(ATTRIBUTES.index("datetime"), "datetime", column)
 
 
 def checked_metadata(stored: Any, location: Location) -> dict[str, Any]:

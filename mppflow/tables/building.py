@@ -1,0 +1,103 @@
+"""From scored objects on the working grid to rows of the table."""
+
+import hashlib
+import json
+import math
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import shapely
+
+from mppflow.errors import ModelError
+from mppflow.shapes.objects import Objects, canonical, corners
+from mppflow.shapes.scored import Scored
+from mppflow.tables.geometry import Geometries, near_longitude
+from mppflow.tables.schema import BBOX_FIELDS, SCHEMA
+
+if TYPE_CHECKING:
+    from mppflow.scenes.grid import Grid
+    from mppflow.scenes.scene import Scene
+
+SHAPES = ("rectangle", "point")
+ID_STEPS = 1024  # steps a pixel, or a radian, in which an id tells objects apart
+
+
+def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: str) -> pa.Table:
+    """One row an object, in the order given. Points have no size and no heading."""
+    if shape not in SHAPES:
+        raise ModelError(f"model {model} has the unknown shape '{shape}': upgrade mppflow")
+    if not len(found):
+        return SCHEMA.empty_table()
+    grid, objects = scene.grid, canonical(found.objects)
+    is_data = np.array(found.is_data, bool)
+    data, prior = found.shares[:, is_data].sum(axis=1), found.shares[:, ~is_data].sum(axis=1)
+    col, row = grid.to_source(objects[:, :2]).T
+    constants = {"scene": scene.name, "datetime": scene.datetime, "model": model, "label": label}
+    columns: dict[str, Any] = {
+        "id": _ids(objects if shape == "rectangle" else objects[:, :2], scene, model),
+        "col": col,
+        "row": row,
+        "score": found.score,
+        "log_intensity": data + prior,
+        "data_share": data,
+        "prior_share": prior,
+        "terms": _terms(found),
+    }
+    if shape == "rectangle":
+        columns["length_m"], columns["width_m"], columns["heading_deg"] = grid.on_ground(objects)
+        columns |= geometry_columns(_outlines(objects, grid))
+    else:
+        columns |= geometry_columns(shapely.points(grid.to_crs(objects[:, :2])))
+    arrays = [
+        pa.array(columns[field.name], field.type)
+        if field.name in columns
+        else pa.repeat(pa.scalar(constants.get(field.name), field.type), len(found))
+        for field in SCHEMA
+    ]
+    return pa.Table.from_arrays(arrays, schema=SCHEMA)
+
+
+def geometry_columns(geometries: Geometries) -> dict[str, pa.Array]:
+    """The `geometry` and `bbox` columns of these outlines."""
+    edges = [pa.array(edge) for edge in shapely.bounds(geometries).T]
+    return {
+        "geometry": pa.array(shapely.to_wkb(geometries), pa.binary()),
+        "bbox": pa.StructArray.from_arrays(edges, BBOX_FIELDS),
+    }
+
+
+def _outlines(objects: Objects, grid: "Grid") -> Geometries:
+    rings = grid.to_crs(corners(objects).reshape(-1, 2)).reshape(-1, 4, 2)
+    if grid.crs is not None and grid.crs.is_geographic:
+        rings[..., 0] = near_longitude(rings[..., 0], rings[:, :1, 0])
+    return shapely.orient_polygons(shapely.polygons(rings))
+
+
+def _ids(objects: Objects, scene: "Scene", model: str) -> list[str]:
+    """Hashes of what was seen, where and by which model: never of row order, chunk or path."""
+    origin = scene.grid.to_crs(np.zeros((1, 2)))[0].round(6).tolist()
+    time = scene.datetime.timestamp() if scene.datetime else None
+    prefix = hashlib.blake2b(json.dumps([scene.name, time, origin, model]).encode()).digest()[:16]
+    seen: Counter[bytes] = Counter()
+    ids = []
+    for steps in np.round(np.nan_to_num(objects) * ID_STEPS).astype("<i8"):
+        key = steps.tobytes()
+        seen[key] += 1  # exact doubles are still two rows
+        digest = hashlib.blake2b(b"%b%b%d" % (prefix, key, seen[key]), digest_size=10).digest()
+        ids.append(digest.hex("-", 5))  # the dash stops spreadsheets from seeing a number
+    return ids
+
+
+def _terms(found: Scored) -> list[str]:
+    names = [json.dumps(name) for name in found.terms]
+    return [
+        "{"
+        + ",".join(
+            f"{name}:{share:.10g}" if math.isfinite(share) else f"{name}:null"
+            for name, share in zip(names, shares, strict=True)
+        )
+        + "}"
+        for shares in found.shares.tolist()
+    ]

@@ -1,0 +1,103 @@
+"""GeoPackage and FlatGeobuf, and Shapefiles to read, through GDAL."""
+
+import itertools
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pyarrow as pa
+import pyogrio
+from pyogrio.errors import DataLayerError, DataSourceError
+
+from mppflow.errors import TableError
+from mppflow.storage import Location, filesystem, is_remote
+from mppflow.tables.formats import Target, suffix_of
+from mppflow.tables.geometry import geometry_types
+from mppflow.tables.layer import Layer, tidy
+from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, SCHEMA, checked_metadata, outlines_of
+
+LAYER = "objects"
+DRIVERS = {
+    ".gpkg": ("GPKG", {"GEOMETRY_NAME": "geometry"}),
+    ".fgb": ("FlatGeobuf", {"SPATIAL_INDEX": "NO"}),  # its index is built wholly in memory
+}
+RTREE_BYTES = 64 << 20  # beyond this, GDAL builds a GeoPackage's index on the disk
+_COLUMNS = SCHEMA.remove(SCHEMA.get_field_index("bbox"))
+
+
+def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
+    suffix = suffix_of(target.location)
+    driver, options = DRIVERS[suffix]
+    first = next(batches, SCHEMA.empty_table())
+    # The type is declared before the rows. One scene has one; a long query may bring others.
+    types = geometry_types(outlines_of(first))
+    uniform = len(types) == 1 and (target.grid is not None or len(first) < BATCH_ROWS)
+    interruptions: list[BaseException] = []
+
+    def stream() -> Iterator[pa.RecordBatch]:
+        try:
+            for batch in itertools.chain([first], batches):
+                yield from batch.select(_COLUMNS.names).to_batches()
+        except GeneratorExit:
+            raise
+        except BaseException as error:  # it would lose its type on the way through GDAL
+            interruptions.append(error)
+
+    pyogrio.set_gdal_config_options({"OGR_GPKG_MAX_RAM_USAGE_RTREE": RTREE_BYTES})
+    # GDAL needs the true suffix, and leaves journals beside the file.
+    with TemporaryDirectory(prefix=path.name, dir=path.parent) as folder, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        named = Path(folder, LAYER + suffix)
+        try:
+            pyogrio.write_arrow(
+                pa.RecordBatchReader.from_batches(_COLUMNS, stream()),
+                named,
+                layer=LAYER,
+                driver=driver,
+                geometry_name="geometry",
+                geometry_type=types.pop() if uniform else "Unknown",
+                crs=None if target.crs is None else target.crs.to_wkt(),
+                layer_metadata={METADATA_KEY: json.dumps(target.metadata)},
+                layer_options=options,
+            )
+        except (DataSourceError, DataLayerError) as error:
+            message = f"cannot write {target.location} ({error}): check the rights and space"
+            raise TableError(message) from error
+        if interruptions:
+            raise interruptions[0]
+        os.replace(named, path)
+
+
+def read(location: Location) -> Layer:
+    system, path = filesystem(location)
+    if not is_remote(location):
+        return _read(path, location)
+    with TemporaryDirectory(prefix="mppflow-") as folder:
+        copy = os.path.join(folder, LAYER + suffix_of(location))
+        system.get_file(path, copy)
+        return _read(copy, location)
+
+
+def _read(path: str, location: Location) -> Layer:
+    try:
+        layers = [name for name, geometry in pyogrio.list_layers(path) if geometry]
+        if len(layers) != 1:
+            raise TableError(
+                f"{location} has {len(layers)} layers of geometry ({', '.join(layers)}): "
+                "save the one you mean as a file of its own"
+            )
+        info = pyogrio.read_info(path, layer=layers[0])
+        metadata = checked_metadata((info["layer_metadata"] or {}).get(METADATA_KEY), location)
+        frame = pyogrio.read_dataframe(path, layer=layers[0])
+    except (DataSourceError, DataLayerError) as error:
+        raise TableError(f"{location} is damaged or in another format: write it again") from error
+    if len(frame) < info["features"]:
+        raise TableError(f"{location} is cut short: copy or write it again")
+    # A GeoPackage spells "no CRS" as a CRS named "Undefined …".
+    crs = None if frame.crs is None or frame.crs.name.startswith("Undefined") else frame.crs
+    attributes = tidy(frame.drop(columns=frame.geometry.name))
+    certain = crs is not None or bool(metadata)
+    return Layer(str(location), frame.geometry.to_numpy(), attributes, crs, certain, metadata)

@@ -1,0 +1,110 @@
+"""Parts of a table, streamed into one file that appears whole or not at all."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from pyproj import CRS
+
+from mppflow.errors import TableError
+from mppflow.storage import Location, atomic_file, filesystem, is_remote
+from mppflow.tables.formats import WRITTEN, Target, format_of
+from mppflow.tables.schema import BATCH_ROWS, FORMAT_VERSION, SCHEMA
+
+if TYPE_CHECKING:
+    from mppflow.scenes.grid import Grid
+
+_LOOSE_PARTS = 256  # small parts cost far more memory than their rows, until they are merged
+
+
+def check_output(location: Location) -> None:
+    """Refuse, before any work is done, a place that `write_table` could not write."""
+    format_of(location, WRITTEN)
+    system, path = filesystem(location)
+    if os.fspath(location).startswith(("http://", "https://")):
+        raise TableError(f"{location} cannot be written over HTTP: give a path or an s3:// URL")
+    if is_remote(location):
+        _check_bucket(location)
+        return
+    if system.isdir(path):
+        raise TableError(f"{location} is a folder: name a file to write")
+    folder = next(parent for parent in Path(path).parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        raise TableError(f"{location} cannot be written: {folder} must be a folder you can write in")
+
+
+def _check_bucket(location: Location) -> None:
+    system, path = filesystem(location)
+    if "s3" not in system.protocol:
+        return
+    try:
+        system.call_s3("head_bucket", Bucket=path.split("/")[0])
+    except FileNotFoundError as error:
+        raise TableError(f"the bucket of {location} does not exist: create it first") from error
+    except PermissionError:
+        return  # the right to write need not come with the right to list
+    except Exception as error:  # botocore's errors share no base with OSError
+        message = f"cannot reach {location} ({error}): check the endpoint and credentials"
+        raise TableError(message) from error
+
+
+def write_table(
+    parts: Iterable[pa.Table], location: Location, crs: Any, grid: "Grid | None" = None
+) -> int:
+    """Write the parts in order, in the format that the suffix names, and count their rows.
+
+    `grid` is that of the one scene they come from. DOTA text needs it; other formats use it to
+    record how the outlines relate to the image's pixels.
+    """
+    check_output(location)
+    crs = None if crs is None else CRS.from_user_input(crs)
+    rows = 0
+
+    def counted() -> Iterator[pa.Table]:
+        nonlocal rows
+        for batch in _batches(parts):
+            rows += len(batch)
+            yield batch
+
+    target = Target(location, crs, grid, _metadata(grid))
+    with atomic_file(location) as partial:
+        format_of(location, WRITTEN).write(counted(), partial, target)
+    return rows
+
+
+def _batches(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Tables of BATCH_ROWS rows, then the remainder, however the parts were cut."""
+    held: list[pa.Table] = []
+    rows = 0
+    for part in parts:
+        if not len(part):
+            continue
+        held.append(part.select(SCHEMA.names).cast(SCHEMA))
+        rows += len(part)
+        if rows >= BATCH_ROWS or len(held) >= _LOOSE_PARTS:
+            merged = pa.concat_tables(held)
+            while len(merged) >= BATCH_ROWS:
+                yield merged.slice(0, BATCH_ROWS).combine_chunks()
+                merged = merged.slice(BATCH_ROWS)
+            held, rows = [merged.combine_chunks()], len(merged)
+    if rows:
+        yield pa.concat_tables(held).combine_chunks()
+
+
+def _metadata(grid: "Grid | None") -> dict[str, Any]:
+    metadata: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if grid is None:
+        return metadata
+    height, width = grid.source_shape
+    metadata["image_size"] = [width, height]
+    # The centre of the image, and one pixel to the right of it and below it.
+    steps = grid.from_source(np.array([[0, 0], [1, 0], [0, 1]]) + np.array([width, height]) / 2)
+    if grid.crs is None:
+        metadata["gsd"] = round(float(np.hypot(*(steps[1] - steps[0]))) * grid.resolution, 9)
+    else:
+        metadata["crs"] = grid.crs.to_wkt()
+        metadata["pixel_axes"] = grid.to_crs(steps).tolist()
+    return metadata
