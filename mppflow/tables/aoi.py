@@ -11,7 +11,7 @@ from pyproj import CRS
 from mppflow.errors import TableError
 from mppflow.tables.formats.geojson import from_document
 from mppflow.tables.geometry import LONLAT, mended, near_longitude, reprojected
-from mppflow.tables.layer import Layer, could_be_lonlat
+from mppflow.tables.layer import Layer, could_be_lonlat, from_frame
 from mppflow.tables.placing import on_grid
 from mppflow.tables.reading import read_layer
 
@@ -58,8 +58,7 @@ def _layer(source: Any) -> Layer:
     if isinstance(source, shapely.Geometry):
         return Layer(name, np.array([source]), pd.DataFrame(), None, certain=False)
     if hasattr(source, "crs") and hasattr(source, "geometry"):
-        geometries = source.geometry.to_numpy()
-        return Layer(name, geometries, pd.DataFrame(), source.crs, source.crs is not None)
+        return from_frame(source, name)
     return from_document(getattr(source, "__geo_interface__", source), name)
 
 

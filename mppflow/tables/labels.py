@@ -12,11 +12,13 @@ from mppflow.errors import TableError
 from mppflow.shapes.objects import Objects, no_objects
 from mppflow.storage import Location
 from mppflow.tables.geometry import LONLAT, Geometries, to_objects
-from mppflow.tables.layer import Layer, could_be_lonlat
+from mppflow.tables.layer import Layer, could_be_lonlat, from_frame
 from mppflow.tables.placing import image_outline, on_grid
 from mppflow.tables.reading import read_layer
 
 if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+
     from mppflow.scenes.grid import Grid
 
 Labels = Layer
@@ -42,12 +44,14 @@ def read_labels(location: Location) -> Labels:
     return replace(layer[rows], geometries=shapely.force_2d(geometries))
 
 
-def labels_on_grid(labels: Labels, grid: "Grid") -> tuple[Objects, NDArray[np.bool_]]:
+def labels_on_grid(labels: "Labels | GeoDataFrame", grid: "Grid") -> tuple[Objects, NDArray[np.bool_]]:
     """The objects in pixels of the working grid, with NaN marks for points, and their flags.
 
     Labels on a map may cover more ground than the image, and those beyond it are left out.
     Labels in pixels must all meet it.
     """
+    if not isinstance(labels, Layer):
+        labels = from_frame(labels, "the table")
     if not len(labels):
         return no_objects(), np.empty(0, bool)
     image = image_outline(grid).buffer(EDGE)

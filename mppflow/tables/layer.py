@@ -88,6 +88,16 @@ class Layer:
         return np.full(len(self), "", object)
 
 
+def from_frame(frame: Any, location: Location, metadata: dict[str, Any] | None = None) -> Layer:
+    """From a GeoDataFrame or a GeoSeries. In our own tables, no CRS is known to mean pixels."""
+    frame = frame if isinstance(frame, pd.DataFrame) else frame.to_frame("geometry")
+    # A GeoPackage spells "no CRS" as a CRS named "Undefined …".
+    crs = None if frame.crs is None or frame.crs.name.startswith("Undefined") else frame.crs
+    attributes = tidy(frame.drop(columns=frame.geometry.name))
+    certain = crs is not None or bool(metadata)
+    return Layer(str(location), frame.geometry.to_numpy(), attributes, crs, certain, metadata or {})
+
+
 def column_name(heading: Any) -> str:
     return re.sub(r"[\W_]+", "_", str(heading).lower()).strip("_")
 

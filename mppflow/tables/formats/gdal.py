@@ -16,7 +16,7 @@ from mppflow.errors import TableError
 from mppflow.storage import Location, filesystem, is_remote
 from mppflow.tables.formats import Target, suffix_of
 from mppflow.tables.geometry import geometry_types
-from mppflow.tables.layer import Layer, tidy
+from mppflow.tables.layer import Layer, from_frame
 from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, SCHEMA, checked_metadata, outlines_of
 
 LAYER = "objects"
@@ -96,8 +96,4 @@ def _read(path: str, location: Location) -> Layer:
         raise TableError(f"{location} is damaged or in another format: write it again") from error
     if len(frame) < info["features"]:
         raise TableError(f"{location} is cut short: copy or write it again")
-    # A GeoPackage spells "no CRS" as a CRS named "Undefined …".
-    crs = None if frame.crs is None or frame.crs.name.startswith("Undefined") else frame.crs
-    attributes = tidy(frame.drop(columns=frame.geometry.name))
-    certain = crs is not None or bool(metadata)
-    return Layer(str(location), frame.geometry.to_numpy(), attributes, crs, certain, metadata)
+    return from_frame(frame, location, metadata)

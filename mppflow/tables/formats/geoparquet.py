@@ -14,7 +14,7 @@ from mppflow.errors import TableError
 from mppflow.storage import Location, filesystem
 from mppflow.tables.formats import Target
 from mppflow.tables.geometry import geometry_types
-from mppflow.tables.layer import Layer, tidy
+from mppflow.tables.layer import Layer, from_frame
 from mppflow.tables.schema import BBOX_FIELDS, METADATA_KEY, SCHEMA, checked_metadata, outlines_of
 
 
@@ -61,6 +61,4 @@ def read(location: Location) -> Layer:
             frame = geopandas.read_parquet(file)
     except (pa.ArrowException, ValueError, KeyError, OSError, shapely.errors.ShapelyError) as error:
         raise TableError(f"{location} is damaged or is not GeoParquet: write it again") from error
-    attributes = tidy(frame.drop(columns=frame.geometry.name))
-    certain = frame.crs is not None or bool(metadata)
-    return Layer(str(location), frame.geometry.to_numpy(), attributes, frame.crs, certain, metadata)
+    return from_frame(frame, location, metadata)
