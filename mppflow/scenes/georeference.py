@@ -1,0 +1,134 @@
+"""From a source's pixels to its CRS, and from there to metres on the ground."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from affine import Affine
+from numpy.typing import NDArray
+from pyproj import CRS, Geod, Transformer
+
+Points = NDArray[np.float64]  # (n, 2)
+Values = NDArray[np.float64]
+
+
+def apply(transform: Affine, xy: Points) -> Points:
+    a, b, c, d, e, f = transform[:6]
+    x, y = np.asarray(xy, float).reshape(-1, 2).T
+    return np.column_stack([a * x + b * y + c, d * x + e * y + f])
+
+
+@dataclass(frozen=True)
+class Georeference:
+    """One of an affine transform, control points (col, row, x, y) or RPCs. A CRS is optional."""
+
+    wkt: str | None
+    transform: Affine | None = None
+    control_points: tuple[tuple[float, float, float, float], ...] = ()
+    rpcs: dict[str, Any] | None = None
+
+    @property
+    def crs(self) -> CRS | None:
+        return _crs(self.wkt) if self.wkt else None
+
+    def to_crs(self, pixels: Points) -> Points:
+        if self.transform is not None:
+            return apply(self.transform, pixels)
+        xy = np.full((len(pixels), 2), np.nan)
+        known = np.isfinite(pixels).all(axis=1)
+        if known.any():
+            columns, rows = pixels[known].T
+            with self._warper() as warper:
+                xy[known] = np.column_stack(warper.xy(rows, columns, offset="ul"))
+        return xy
+
+    def from_crs(self, xy: Points, centre: Points) -> Points:
+        """`centre` is a pixel of the image. It settles which side of the antimeridian is meant."""
+        xy = np.array(xy, float).reshape(-1, 2)
+        if self.wkt and (turn := _full_turn(self.wkt)):
+            xy[:, 0] -= turn * np.round((xy[:, 0] - self.to_crs(centre)[0, 0]) / turn)
+        if self.transform is not None:
+            return apply(~self.transform, xy)
+        # Newton's method, because GDAL's inverse is a separate fit that does not undo to_crs.
+        pixels = np.repeat(centre, len(xy), axis=0)
+        for _ in range(10):
+            here = self.to_crs(pixels)
+            (a, d), (b, e) = ((self.to_crs(pixels + step) - here).T for step in np.eye(2))
+            x, y = (xy - here).T
+            with np.errstate(all="ignore"):
+                move = np.column_stack([e * x - b * y, a * y - d * x]) / (a * e - b * d)[:, None]
+            pixels += move
+            if not (np.abs(move) > 1e-4).any():
+                break
+        return pixels
+
+    def measure(self, start: Points, end: Points) -> tuple[Values, Values]:
+        """Metres between pixels, and degrees clockwise from true north."""
+        assert self.wkt
+        first, second = self.to_crs(start), self.to_crs(end)
+        if (globe := _globe(self.wkt)) is None:
+            east, north = (second - first).T * _crs(self.wkt).axis_info[0].unit_conversion_factor
+            return np.hypot(east, north), np.degrees(np.arctan2(east, north))
+        to_angles, degrees, ellipsoid = globe
+        # Lists, because pyproj takes an array of one value for a scalar.
+        angles = np.array(to_angles.transform(*np.concatenate([first, second]).T)) * degrees
+        ends = (*angles[:, : len(first)], *angles[:, len(first) :])
+        azimuth, _, metres = ellipsoid.inv(*(e.tolist() if len(e) == 1 else e for e in ends))
+        return np.asarray(metres), np.asarray(azimuth)
+
+    def _warper(self) -> Any:
+        from rasterio.control import GroundControlPoint
+        from rasterio.rpc import RPC
+        from rasterio.transform import GCPTransformer, RPCTransformer
+
+        if self.rpcs:
+            # Without a terrain model, the ground is taken to lie at the RPCs' own mean height.
+            height = self.rpcs["height_off"]
+            return RPCTransformer(
+                RPC(**self.rpcs), RPC_HEIGHT=height, RPC_PIXEL_ERROR_THRESHOLD=1e-5
+            )
+        return GCPTransformer(
+            [GroundControlPoint(row, col, x, y, id="") for col, row, x, y in self.control_points]
+        )
+
+
+def from_control_points(
+    wkt: str | None, points: list[tuple[float, float, float, float]]
+) -> Georeference | None:
+    """None if the points are too few, or all in a line."""
+    table = np.array(points, float).reshape(-1, 4)
+    if len(table) < 3 or np.linalg.matrix_rank(table[:, :2] - table[0, :2]) < 2 or not wkt:
+        return None
+    turn = _full_turn(wkt)
+    if turn and np.ptp(table[:, 2] % turn) < np.ptp(table[:, 2]) - turn / 2:
+        table[:, 2] %= turn
+    return Georeference(wkt, control_points=tuple(map(tuple, table.tolist())))
+
+
+@lru_cache(maxsize=32)
+def _crs(wkt: str) -> CRS:
+    return CRS.from_wkt(wkt)
+
+
+@lru_cache(maxsize=32)
+def _globe(wkt: str) -> tuple[Transformer, float, Geod] | None:
+    """The way to longitude and latitude, the degrees in their unit, and the ellipsoid."""
+    crs = _crs(wkt)
+    geodetic, ellipsoid = crs.geodetic_crs, crs.get_geod()
+    if geodetic is None or ellipsoid is None:
+        return None
+    degrees = np.degrees(geodetic.axis_info[0].unit_conversion_factor)
+    return Transformer.from_crs(crs, geodetic, always_xy=True), degrees, ellipsoid
+
+
+@lru_cache(maxsize=32)
+def _full_turn(wkt: str) -> float | None:
+    """How far x runs round the globe, in a CRS where it repeats."""
+    crs = _crs(wkt)
+    if crs.is_geographic:
+        return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6)
+    method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
+    if crs.ellipsoid and "Pseudo Mercator" in method:
+        return 2 * np.pi * crs.ellipsoid.semi_major_metre
+    return None

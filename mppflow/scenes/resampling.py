@@ -1,0 +1,103 @@
+"""Antialiased resampling that ignores nodata and gives the same pixels whatever the window.
+
+Each weight depends only on a pixel's place in the whole grid, and sums run in a fixed order.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mppflow.scenes.grid import Grid
+from mppflow.scenes.source import Mask, Pixels
+from mppflow.shapes.window import Window
+
+LOBES = 3  # of the Lanczos kernel
+
+Floats = NDArray[np.float32]
+Reader = Callable[[Window], tuple[Pixels, Mask]]
+
+
+def upright_window(grid: Grid, window: Window) -> Window:
+    """The pixels of the upright source that a window of the grid draws on."""
+    if not grid.is_resampled:
+        return window
+    window = _unsheared(grid, window)
+    left, right = _span(window.left, window.right, grid.scale[0])
+    top, bottom = _span(window.top, window.bottom, grid.scale[1])
+    return Window(left, top, right, bottom)
+
+
+def resample(grid: Grid, read_upright: Reader, window: Window) -> tuple[Pixels, Mask]:
+    source = upright_window(grid, window)
+    pixels, valid = read_upright(source)
+    if not valid.any():
+        shape = (window.height, window.width)
+        return np.zeros((*shape, 3), np.uint8), np.zeros(shape, bool)
+
+    def filtered(image: NDArray[np.generic]) -> Floats:
+        wide = _unsheared(grid, window)
+        rows = _along_rows(image, wide.top, wide.bottom, grid.scale[1])
+        both = _along_rows(rows.swapaxes(0, 1), wide.left, wide.right, grid.scale[0]).swapaxes(0, 1)
+        return _shear(grid, both, wide, window) if grid.shear else both
+
+    # Dividing by the weight of the valid pixels keeps black from bleeding in along nodata.
+    colours, weight = filtered(pixels), filtered(valid[..., None])
+    valid = weight[..., 0] > 0.5
+    colours *= np.where(valid[..., None], 1 / np.maximum(weight, 0.5), 0)
+    colours += 0.5
+    return colours.clip(0, 255, out=colours).astype(np.uint8), valid
+
+
+def _lanczos(distances: NDArray[np.float64]) -> Floats:
+    """Weights that sum to 1 along the last axis."""
+    weights = np.sinc(distances) * np.sinc(distances / LOBES) * (np.abs(distances) < LOBES)
+    return (weights / weights.sum(axis=-1, keepdims=True)).astype(np.float32)
+
+
+def _reach(scale: float) -> int:
+    return math.ceil(LOBES * max(scale, 1))
+
+
+def _span(start: int, stop: int, scale: float) -> tuple[int, int]:
+    if scale == 1:
+        return start, stop
+    first, last = (math.floor((index + 0.5) * scale - 0.5) for index in (start, stop - 1))
+    return first + 1 - _reach(scale), last + 1 + _reach(scale)
+
+
+def _along_rows(image: NDArray[np.generic], start: int, stop: int, scale: float) -> Floats:
+    """Rows start to stop of the result, from an image that covers just their span."""
+    from scipy import sparse
+
+    values = np.ascontiguousarray(image, np.float32)
+    if scale == 1:
+        return values
+    centres = (np.arange(start, stop)[:, None] + 0.5) * scale - 0.5
+    taps = np.floor(centres).astype(int) + np.arange(1 - _reach(scale), 1 + _reach(scale))
+    weights = _lanczos((taps - centres) / max(scale, 1))
+    starts = np.arange(0, taps.size + 1, taps.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (taps - taps[0, 0]).ravel(), starts))
+    matrix.eliminate_zeros()
+    return (matrix @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+def _unsheared(grid: Grid, window: Window) -> Window:
+    if not grid.shear:
+        return window
+    shifts = np.floor(grid.row_shift(np.array([window.top + 0.5, window.bottom - 0.5])))
+    left, right = window.left + int(shifts.min()) - LOBES, window.right + int(shifts.max()) + LOBES
+    return Window(left, window.top, right, window.bottom)
+
+
+def _shear(grid: Grid, image: Floats, wide: Window, window: Window) -> Floats:
+    shifts = grid.row_shift(np.arange(window.top, window.bottom) + 0.5)
+    whole, taps = np.floor(shifts).astype(int), np.arange(1 - LOBES, 1 + LOBES)
+    weights = _lanczos(taps - (shifts - whole)[:, None])
+    columns = np.arange(window.left + taps[0], window.right + taps[-1]) - wide.left
+    moved = image[np.arange(window.height)[:, None], columns + whole[:, None]]
+    result = np.zeros((window.height, window.width, image.shape[2]), np.float32)
+    for index in range(len(taps)):
+        result += moved[:, index : index + window.width] * weights[:, index, None, None]
+    return result

@@ -1,0 +1,77 @@
+"""A scene: the recipe for reading any window of an image on its working grid."""
+
+import datetime as dt
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mppflow.scenes.grid import Grid
+from mppflow.scenes.picture import Picture
+from mppflow.scenes.resampling import resample, upright_window
+from mppflow.scenes.source import Mask, Pixels
+from mppflow.shapes.window import Window
+
+PIECE = 1024  # source pixels a side that are resampled at once, which bounds the memory
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Made by `open_scene`. It holds no open file, so it can be sent to any worker."""
+
+    name: str
+    datetime: dt.datetime | None
+    fingerprint: str
+    grid: Grid = field(repr=False)
+    picture: Picture = field(repr=False)
+
+    def read(self, window: Window) -> tuple[Pixels, Mask]:
+        """RGB (h, w, 3), black where invalid, and what is valid. The window may overhang."""
+        inside = self._read_resampled if self.grid.is_resampled else self._read_upright
+        return read_overhanging(inside, Window(*map(int, window)), self.grid.bounds)
+
+    def may_have_data(self, window: Window) -> bool:
+        """False only if no pixel is valid. It reads nothing."""
+        window = window.clipped(self.grid.bounds)
+        if window.is_empty:
+            return False
+        return self.picture.may_have_data(self._in_source(upright_window(self.grid, window)))
+
+    def _in_source(self, upright: Window) -> Window:
+        return self.grid.orientation.source_window(upright, self.picture.bounds)
+
+    def _read_upright(self, window: Window) -> tuple[Pixels, Mask]:
+        source = self._in_source(window)
+        if not self.picture.may_have_data(source):
+            return blank(window)
+        pixels, valid = read_overhanging(self.picture.read, source, self.picture.bounds)
+        return self.grid.orientation.upright(pixels), self.grid.orientation.upright(valid)
+
+    def _read_resampled(self, window: Window) -> tuple[Pixels, Mask]:
+        pixels, valid = blank(window)
+        side = 2 ** int(np.log2(min(PIECE / max(self.grid.scale), PIECE / 2)))
+        for tile in window.tiles(side):
+            piece = tile.clipped(window)
+            place = piece.slices_in(window)
+            pixels[place], valid[place] = resample(self.grid, self._read_upright, piece)
+        return pixels, valid
+
+
+def blank(window: Window) -> tuple[Pixels, Mask]:
+    shape = (window.height, window.width)
+    return np.zeros((*shape, 3), np.uint8), np.zeros(shape, bool)
+
+
+def read_overhanging(
+    read_inside: Callable[[Window], tuple[Pixels, Mask]], window: Window, bounds: Window
+) -> tuple[Pixels, Mask]:
+    inside = window.clipped(bounds)
+    if inside.is_empty:
+        return blank(window)
+    if inside == window:
+        pixels, valid = read_inside(window)
+        return np.ascontiguousarray(pixels), np.ascontiguousarray(valid)
+    pixels, valid = blank(window)
+    place = inside.slices_in(window)
+    pixels[place], valid[place] = read_inside(inside)
+    return pixels, valid

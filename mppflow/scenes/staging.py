@@ -1,0 +1,139 @@
+"""A scene's pixels and validity on its working grid, in zarr, for many readers at once."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mppflow.errors import MppflowError, RunError
+from mppflow.scenes.failures import cause_of, label_of
+from mppflow.scenes.orientation import Orientation
+from mppflow.scenes.scene import Scene, blank, read_overhanging
+from mppflow.scenes.source import Mask, Pixels
+from mppflow.shapes.window import Window
+from mppflow.storage import Location, filesystem, is_remote, read_bytes, write_bytes
+
+TILE = 1024  # also the size of a zarr chunk, so that each chunk has one writer
+FORMAT = 1
+
+
+def needs_staging(scene: Scene) -> bool:
+    """False for a zarr store that is already on the working grid."""
+    is_on_grid = not scene.grid.is_resampled and scene.grid.orientation == Orientation()
+    return not (is_on_grid and getattr(scene.picture.source, "is_zarr", False))
+
+
+class StagedScene:
+    """Tiles that were never staged read as invalid."""
+
+    def __init__(self, scene: Scene, location: Location) -> None:
+        self.scene = scene
+        path = os.fspath(location).rstrip("/")
+        self.location = path if is_remote(path) else filesystem(path)[1]
+
+    def create(self) -> None:
+        """Make the store. Tiles of an earlier run are kept, if they are of this very scene."""
+        import zarr
+        from zarr.codecs import BloscCodec
+
+        with self._failing("write"):
+            group = zarr.open_group(self.location, mode="a")
+            found = group.attrs.get("mppflow")
+            identity = {"format": FORMAT, "fingerprint": self.scene.fingerprint}
+            if found == identity:
+                return
+            self._check_replaceable(found, is_empty=not list(group.keys()))
+            group = zarr.open_group(
+                self.location, mode="w", attributes={"mppflow": {"format": FORMAT}}
+            )
+            bounds = self.scene.grid.bounds
+            for name, dtype, depth in (("pixels", "uint8", (3,)), ("valid", "bool", ())):
+                group.create_array(
+                    name,
+                    shape=(bounds.height, bounds.width, *depth),
+                    chunks=(TILE, TILE, *depth),
+                    dtype=dtype,
+                    compressors=BloscCodec(cname="lz4", clevel=1, shuffle="noshuffle"),
+                    dimension_names=("y", "x", "band")[: 2 + len(depth)],
+                )
+            # Last, so that a store left half made is made again.
+            group.attrs.update(self._georeferencing() | {"mppflow": identity})
+
+    def stage(self, tile: Window) -> int:
+        """Write one of `bounds.tiles(TILE)`, unless it is there. Gives its count of valid pixels."""
+        if tile != tile.aligned(TILE) or (tile.width, tile.height) != (TILE, TILE):
+            raise ValueError(f"{tile} is not one of bounds.tiles({TILE})")
+        if not self.scene.may_have_data(tile):
+            return 0
+        # zarr stores nothing for a blank chunk, so only a marker can show that a tile is done.
+        marker = f"{self.location}/valid/staged/{tile.top // TILE}.{tile.left // TILE}"
+        with self._failing("read"):
+            try:
+                return int(read_bytes(marker))
+            except (FileNotFoundError, ValueError):
+                pass
+        window = tile.clipped(self.scene.grid.bounds)
+        pixels, valid = self.scene.read(window)
+        count = int(np.count_nonzero(valid))
+        with self._failing("write"):
+            if count:
+                for array, values in zip(self._arrays(), (pixels, valid), strict=True):
+                    array[window.top : window.bottom, window.left : window.right] = values
+            write_bytes(marker, str(count).encode())
+        return count
+
+    def read(self, window: Window) -> tuple[Pixels, Mask]:
+        """As `Scene.read`."""
+        with self._failing("read"):
+            return read_overhanging(self._read_inside, window, self.scene.grid.bounds)
+
+    def _read_inside(self, window: Window) -> tuple[Pixels, Mask]:
+        pixels, validity = self._arrays()
+        place = slice(window.top, window.bottom), slice(window.left, window.right)
+        valid = validity[place]
+        return (pixels[place], valid) if valid.any() else blank(window)
+
+    def _arrays(self) -> tuple[Any, Any]:
+        return _open_arrays(self.location, self.scene.fingerprint)
+
+    def _check_replaceable(self, found: Any, is_empty: bool) -> None:
+        label = label_of(self.location)
+        if found is None and not is_empty:
+            raise RunError(f"{label} holds other data: choose another place for work files")
+        if found is not None and found["format"] > FORMAT:
+            raise RunError(f"{label} was staged by a later mppflow: upgrade, or remove it")
+
+    def _georeferencing(self) -> dict[str, Any]:
+        grid = self.scene.grid
+        if grid.crs is None or grid.transform is None:
+            return {}
+        return {"proj:wkt2": grid.crs.to_wkt(), "spatial:transform": list(grid.transform[:6])}
+
+    @contextmanager
+    def _failing(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except MppflowError:
+            raise
+        except Exception as error:
+            raise RunError(
+                f"cannot {verb} the staged scene at {label_of(self.location)} ({cause_of(error)}): "
+                "check that the place has room and that every worker can reach it, then run again"
+            ) from error
+
+
+@lru_cache(maxsize=8)
+def _open_arrays(location: str, fingerprint: str) -> tuple[Any, Any]:
+    """The fingerprint keeps the arrays of a scene that was staged here before out of the cache."""
+    import zarr
+
+    # Testing each chunk for blankness costs more than compressing it.
+    settings: Any = {"write_empty_chunks": True}
+    pixels, valid = (
+        zarr.open_array(f"{location}/{name}", mode="r+", zarr_format=3).with_config(settings)
+        for name in ("pixels", "valid")
+    )
+    return pixels, valid
