@@ -1,0 +1,38 @@
+"""From a scene's own table and CRS to the catalogue's: longitude and latitude."""
+
+import numpy as np
+import pyarrow as pa
+import shapely
+from pyproj import CRS
+
+from mppflow.catalog.overlaps import METRES_PER_DEGREE
+from mppflow.errors import SceneError, TableError
+from mppflow.tables.building import geometry_columns
+from mppflow.tables.geometry import to_lonlat
+from mppflow.tables.schema import SCHEMA
+
+FOOTPRINT_PIECES = 512
+FOOTPRINT_TOLERANCE = 0.1  # working pixels
+
+
+def footprint_in_lonlat(
+    footprint: shapely.Geometry, crs: CRS, resolution: float
+) -> shapely.Geometry:
+    dense = shapely.segmentize(footprint, footprint.length / FOOTPRINT_PIECES)
+    try:
+        with np.errstate(invalid="ignore"):
+            outline = to_lonlat(np.array([dense]), crs)[0]
+        is_on_earth = np.isfinite(shapely.get_coordinates(outline)).all()
+    except (TableError, shapely.errors.ShapelyError):
+        is_on_earth = False
+    if not is_on_earth:
+        raise SceneError(f"its CRS, '{crs.name}', gives it no longitude and latitude: correct it")
+    return shapely.simplify(outline, FOOTPRINT_TOLERANCE * resolution / METRES_PER_DEGREE)
+
+
+def rows_in_lonlat(table: pa.Table, crs: CRS, model: str) -> pa.Table:
+    if not len(table):
+        return SCHEMA.empty_table()
+    outlines = to_lonlat(shapely.from_wkb(table["geometry"].to_numpy()), crs)
+    columns = {name: table[name] for name in SCHEMA.names} | geometry_columns(outlines)
+    return pa.table(columns | {"model": pa.repeat(model, len(table))}, SCHEMA)

@@ -1,0 +1,178 @@
+"""Objects that two tiles of one acquisition both found, and which tile keeps each.
+
+The verdict depends on the two scenes alone, so the table is the same in any order of arrival.
+"""
+
+import datetime as dt
+import math
+import posixpath
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+
+from mppflow.catalog.boxes import Box
+from mppflow.catalog.folder import Folder
+from mppflow.catalog.parts import read_part
+from mppflow.catalog.records import Result, SceneRecord
+from mppflow.tables.geometry import Geometries, near_longitude
+
+ACQUISITION_SPAN = dt.timedelta(hours=1)
+SAME_GROUND = 0.9  # scenes that share this much area, but not their time, are visits, not tiles
+TWIN_OVERLAP = 0.3  # of the smaller outline
+METRES_PER_DEGREE = 111_320
+
+# In working pixels:
+REACH = 10  # how far from the common ground a shared object can lie
+TOUCH = 0.5  # how far the piece of a cut object can stop short of the edge
+FULL_VIEW = 32  # this deep inside a scene, an object is seen as well as anywhere
+
+
+def surroundings(result: Result) -> Box:
+    """Scenes outside this box share no object with the scene."""
+    west, south, east, north = result.bounds
+    up = REACH * result.resolution / METRES_PER_DEGREE
+    along = up / max(math.cos(math.radians(north)), 0.01)
+    return _wrapped(west - along, south - up, east + along, north + up)
+
+
+def may_share_objects(one: SceneRecord, other: SceneRecord) -> bool:
+    """Whether two neighbouring scenes belong to one acquisition."""
+    first, second = one.result, other.result
+    if not (first and second and first.found and second.found):
+        return False
+    if first.datetime and second.datetime:
+        if first.datetime == second.datetime:
+            return True
+        if first.date != second.date or abs(first.datetime - second.datetime) > ACQUISITION_SPAN:
+            return False
+    elif first.datetime or second.datetime:
+        return False
+    elif first.fingerprint == second.fingerprint:
+        return True
+    elif posixpath.dirname(one.source) != posixpath.dirname(other.source):
+        return False
+    ground, other_ground = shapely.make_valid(shapely.from_wkt([first.footprint, second.footprint]))
+    return (ground & other_ground).area < SAME_GROUND * max(ground.area, other_ground.area)
+
+
+def _wrapped(west: float, south: float, east: float, north: float) -> Box:
+    if east - west >= 360:
+        return Box(-180, south, 180, north)
+    return Box((west + 180) % 360 - 180, south, (east + 180) % 360 - 180, north)
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """Working pixels east and north of a point: true enough to compare adjacent outlines."""
+
+    origin: NDArray[np.float64]
+    scale: NDArray[np.float64]
+
+    @classmethod
+    def at(cls, footprint: shapely.Geometry, resolution: float) -> "_Plane":
+        origin = shapely.get_coordinates(footprint)[0]
+        scale = np.array([math.cos(math.radians(origin[1])), 1]) * METRES_PER_DEGREE / resolution
+        return cls(origin, scale)
+
+    def project(self, geometries: Any) -> Any:
+        def flat(lonlat: NDArray[np.float64]) -> NDArray[np.float64]:
+            longitudes = near_longitude(lonlat[:, 0], self.origin[0])
+            return (np.column_stack([longitudes, lonlat[:, 1]]) - self.origin) * self.scale
+
+        return shapely.make_valid(shapely.transform(geometries, flat), method="structure")
+
+    def box(self, bounds: Any) -> Box:
+        return _wrapped(*(np.reshape(bounds, (2, 2)) / self.scale + self.origin).ravel())
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """Some objects of one scene, on the plane."""
+
+    rows: NDArray[np.intp]
+    outlines: Geometries
+    labels: NDArray[Any]
+    widths: NDArray[np.float64]
+    depths: NDArray[np.float64]  # of the centres, inside the scene
+    is_cut: NDArray[np.bool_]
+
+
+class _Tile:
+    def __init__(self, folder: Folder, result: Result, plane: _Plane, resolution: float) -> None:
+        self.folder, self.result, self.plane, self.resolution = folder, result, plane, resolution
+        self.ground = plane.project(shapely.from_wkt(result.footprint))
+
+    def objects_in(self, zone: shapely.Geometry) -> Iterator[_Seen]:
+        """A row group at a time, as two large scenes may overlap entirely."""
+        columns = ["geometry", "label", "width_m"]
+        box, edge = self.plane.box(zone.bounds), self.ground.boundary
+        for rows, table in read_part(self.folder, self.result.part, box, columns):
+            outlines = self.plane.project(shapely.from_wkb(table["geometry"].to_numpy()))
+            widths = np.fmax(table["width_m"].to_numpy() / self.resolution, 1)
+            bare = shapely.area(outlines) == 0
+            outlines[bare] = shapely.buffer(outlines[bare], widths[bare] / 2)
+            near = shapely.intersects(outlines, zone)
+            if near.any():
+                outlines, labels = outlines[near], table["label"].to_numpy()[near]
+                depths = shapely.distance(shapely.centroid(outlines), edge)
+                depths = np.minimum(depths, FULL_VIEW).round(2)
+                is_cut = shapely.dwithin(outlines, edge, TOUCH)
+                yield _Seen(rows[near], outlines, labels, widths[near], depths, is_cut)
+
+
+def doubled_rows(
+    folder: Folder, first: Result, second: Result
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """The rows that each scene leaves to the other. `first` keeps what both see equally well."""
+    resolution = max(first.resolution, second.resolution)
+    plane = _Plane.at(shapely.from_wkt(first.footprint), resolution)
+    one, other = (_Tile(folder, result, plane, resolution) for result in (first, second))
+    zone = one.ground.buffer(REACH) & other.ground.buffer(REACH)
+    shapely.prepare(zone)
+    return _outdone(one, other, zone, wins_ties=True), _outdone(other, one, zone, wins_ties=False)
+
+
+def _outdone(
+    tile: _Tile, rival: _Tile, zone: shapely.Geometry, wins_ties: bool
+) -> NDArray[np.bool_]:
+    """The rows whose closest twin lies deeper in its own scene, and so is less likely cut."""
+    outdone = np.zeros(tile.result.found, dtype=bool)
+    if zone.is_empty:
+        return outdone
+    seam = (tile.ground.buffer(TOUCH) & rival.ground.buffer(TOUCH)).area
+    for ours in tile.objects_in(zone):
+        around = shapely.box(*shapely.total_bounds(ours.outlines)).buffer(2 * TOUCH)
+        nearby = list(rival.objects_in(around))
+        if not nearby:
+            continue
+        own, likeness, depths = map(
+            np.concatenate, zip(*(_twins(ours, theirs, seam) for theirs in nearby), strict=True)
+        )
+        order = np.lexsort((-depths, -likeness))
+        own, closest = np.unique(own[order], return_index=True)
+        lead = ours.depths[own] - depths[order][closest]
+        outdone[ours.rows[own]] = (lead < 0) if wins_ties else (lead <= 0)
+    return outdone
+
+
+def _twins(
+    ours: _Seen, theirs: _Seen, seam: float
+) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """For each pair that is one object: our index, their overlap, and the depth of theirs."""
+    own, other = shapely.STRtree(theirs.outlines).query(ours.outlines, "dwithin", 2 * TOUCH)
+    one, two = ours.outlines[own], theirs.outlines[other]
+    smaller = np.minimum(shapely.area(one), shapely.area(two))
+    overlap = shapely.area(shapely.intersection(one, two)) / smaller
+    is_twin = overlap >= TWIN_OVERLAP
+    # The two pieces of a cut object barely overlap, but they meet along the cut.
+    cut = ~is_twin & ours.is_cut[own] & theirs.is_cut[other]
+    joint = shapely.intersection(shapely.buffer(one[cut], TOUCH), shapely.buffer(two[cut], TOUCH))
+    narrower = np.minimum(ours.widths[own], theirs.widths[other])[cut]
+    # Tiles that meet only at a corner have less of a seam than an object is wide.
+    is_twin[cut] = shapely.area(joint) > np.minimum(TOUCH * narrower, seam / 8)
+    is_twin &= ours.labels[own] == theirs.labels[other]
+    return own[is_twin], overlap[is_twin], theirs.depths[other[is_twin]]

@@ -1,0 +1,149 @@
+"""The rows of one scene as a GeoParquet file: sorted along a curve, and read by row group."""
+
+import json
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from mppflow.catalog.boxes import Box
+from mppflow.catalog.folder import Folder
+from mppflow.catalog.layout import PARTS, damaged
+from mppflow.tables.schema import BBOX_FIELDS, FORMAT_VERSION, METADATA_KEY, SCHEMA
+
+GROUP_ROWS = 16_384  # the least that a query reads
+SORTED_ROWS = 32 * GROUP_ROWS  # the most that a writer holds
+CURVE_BITS = 15
+
+_STAMP = b"mppflow_rows"
+# No "crs" means longitude and latitude. There is no overall "bbox", because readers of a
+# folder take the first file's metadata for that of all.
+_GEO = {
+    "version": "1.1.0",
+    "primary_column": "geometry",
+    "columns": {
+        "geometry": {
+            "encoding": "WKB",
+            "geometry_types": [],
+            "covering": {"bbox": {name: ["bbox", name] for name in BBOX_FIELDS}},
+        }
+    },
+}
+
+
+def new_part(scene: str) -> str:
+    return f"{PARTS}/{scene}.{uuid.uuid4().hex[:12]}.part"
+
+
+def corners_of(table: pa.Table) -> list[NDArray[np.float64]]:
+    """West, south, east and north of each row."""
+    return [column.to_numpy() for column in table["bbox"].flatten()]
+
+
+def _writer(path: Path, stamp: str) -> pq.ParquetWriter:
+    own = json.dumps({"format_version": FORMAT_VERSION})
+    schema = SCHEMA.with_metadata({"geo": json.dumps(_GEO), METADATA_KEY: own, _STAMP: stamp})
+    repetitive = ["scene", "datetime", "model", "label"]
+    return pq.ParquetWriter(path, schema, compression="zstd", use_dictionary=repetitive)
+
+
+def write_part(tables: Iterable[pa.Table], path: Path, part: str) -> tuple[int, Box | None]:
+    """Rows in longitude and latitude, to a local file. Returns their number and extent."""
+    count, extent = 0, None
+    with _writer(path, part) as writer:
+        for table in _gathered(tables):
+            west, south, east, north = corners_of(table)
+            order = np.argsort(_hilbert(west, south), kind="stable")
+            writer.write_table(table.take(order), row_group_size=GROUP_ROWS)
+            count += len(table)
+            extent = Box(west.min(), south.min(), east.max(), north.max()).joined(extent)
+    return count, extent
+
+
+def _gathered(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    held, rows = [], 0
+    for table in tables:
+        held.append(table)
+        rows += len(table)
+        if rows >= SORTED_ROWS:
+            yield pa.concat_tables(held)
+            held, rows = [], 0
+    if rows:
+        yield pa.concat_tables(held)
+
+
+def _hilbert(longitudes: NDArray[np.float64], latitudes: NDArray[np.float64]) -> NDArray[Any]:
+    """Each point's place along a Hilbert curve over the square that holds them all."""
+    last = 2**CURVE_BITS - 1
+    scale = last / max(np.ptp(longitudes), np.ptp(latitudes), 1e-9)
+    x, y = (((axis - axis.min()) * scale).astype(np.int32) for axis in (longitudes, latitudes))
+    place = np.zeros_like(x)
+    for bit in reversed(range(CURVE_BITS)):
+        right, up = (x >> bit) & 1, (y >> bit) & 1
+        place = (place << 2) | ((3 * right) ^ up)
+        # In the two lower quarters the curve is turned, and in the right one also mirrored.
+        mirror = last * (right & (1 - up))
+        swap = (x ^ y) * (1 - up)
+        x, y = x ^ mirror ^ swap, y ^ mirror ^ swap
+    return place
+
+
+@contextmanager
+def _opened(folder: Folder, part: str) -> Iterator[pq.ParquetFile]:
+    try:
+        with folder.open(part) as file:
+            yield pq.ParquetFile(file, pre_buffer=folder.is_remote)
+    except (FileNotFoundError, pa.ArrowInvalid) as error:
+        raise damaged(folder, part) from error
+
+
+def read_part(
+    folder: Folder, part: str, box: Box | None = None, columns: Sequence[str] | None = None
+) -> Iterator[tuple[NDArray[np.intp], pa.Table]]:
+    """The rows whose bounds touch a box, with their numbers in the part."""
+    wanted = None if columns is None else list({*columns, "bbox"})
+    with _opened(folder, part) as file:
+        leaves = [file.schema.column(index).path for index in range(len(file.schema))]
+        corners = [leaves.index(f"bbox.{name}") for name in BBOX_FIELDS]
+        end = 0
+        for index in range(file.num_row_groups):
+            group = file.metadata.row_group(index)
+            rows, end = np.arange(end, end + group.num_rows), end + group.num_rows
+            if not len(rows):
+                continue
+            west, south, east, north = (group.column(leaf).statistics for leaf in corners)
+            if box and not box.meets(west.min, south.min, east.max, north.max):
+                continue
+            table = file.read_row_group(index, wanted, use_threads=False)
+            if box and not (inside := box.meets(*corners_of(table))).all():
+                rows, table = rows[inside], rows_of(table, inside)
+            if len(rows):
+                yield rows, table
+
+
+def rows_of(table: pa.Table, chosen: NDArray[np.bool_]) -> pa.Table:
+    # Given a NumPy mask, pyarrow imports pandas, which would take longer than most queries.
+    bits = pa.py_buffer(np.packbits(chosen, bitorder="little"))
+    return table.filter(pa.Array.from_buffers(pa.bool_(), len(chosen), [None, bits]))
+
+
+def copy_rows(folder: Folder, part: str, kept: NDArray[np.bool_], name: str, stamp: str) -> None:
+    with folder.writing(name) as path, _writer(path, stamp) as writer:
+        for rows, table in read_part(folder, part):
+            if kept[rows].any():
+                writer.write_table(rows_of(table, kept[rows]))
+
+
+def read_stamp(folder: Folder, name: str) -> str | None:
+    """Which rows a published file holds, if it is there and sound."""
+    try:
+        with folder.open(name) as file:
+            return (pq.read_metadata(file).metadata or {}).get(_STAMP, b"").decode()
+    except (OSError, pa.ArrowInvalid):
+        return None

@@ -1,0 +1,49 @@
+from typing import Any
+
+import click
+
+DETECT_OPTIONS = ("bands", "min_score", "method", "chunk", "device", "sampler", "seed")
+
+
+@click.command()
+@click.argument("source")
+@click.option("--catalog", required=True, metavar="DIR", help="A folder or an s3:// prefix.")
+@click.option("--model", metavar="NAME|DIR", help="Instead of the catalogue's current model.")
+@click.option("--redo", is_flag=True, help="Also scenes done with another model or other options.")
+@click.option("--settle", type=float, metavar="SECONDS", help="Watch new files so long [2].")
+@click.option("--workers", type=click.IntRange(1), help="Local worker processes [one a core].")
+@click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler to use instead.")
+@click.option("--collections", metavar="A,B", help="STAC: only these collections.")
+@click.option("--bbox", metavar="W,S,E,N", help="STAC: only items that touch this box.")
+@click.option("--start", metavar="TIME", help="STAC: from this date or time on (UTC).")
+@click.option("--end", metavar="TIME", help="STAC: up to and including this date or time.")
+@click.option("--assets", metavar="KEY|R,G,B", help="STAC: one asset, or one a band.")
+@click.option("--timeout", type=float, metavar="SECONDS", help="STAC: for each request [30].")
+@click.option("--signer", metavar="MODULE:FUNCTION", help="Turns an image's URL into a signed one.")
+@click.option("--bands", metavar="1,2,3", help="As for detect.")
+@click.option("--min-score", type=float, help="As for detect.")
+@click.option("--method", type=click.Choice(["mpp", "localmax"]), help="As for detect.")
+@click.option("--chunk", type=int, metavar="PX", help="As for detect.")
+@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="As for detect.")
+@click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="As for detect.")
+@click.option("--seed", type=int, help="As for detect.")
+def ingest(source: str, catalog: str, **options: Any) -> None:
+    """Add the new and changed scenes of SOURCE to a catalogue.
+
+    SOURCE is a folder, a pattern in quotes, an s3:// prefix, a STAC file (.json) or the address
+    of a STAC API. A bad scene is recorded while the rest go on, and the exit status is then 1.
+    """
+    from mppflow.cli.progress import progress_display
+    from mppflow.ingestion import ingesting
+
+    given = {name: value for name, value in options.items() if value is not None}
+    detect = {name: given.pop(name) for name in DETECT_OPTIONS if name in given}
+    with progress_display() as progress:
+        summary = ingesting.ingest(source, catalog, progress=progress, detect=detect, **given)
+    click.echo(summary)
+    for line in summary.notes:
+        click.echo(line, err=True)
+    for line in summary.failures:
+        click.echo(f"Failed: {line}", err=True)
+    if summary.failures:
+        raise SystemExit(1)

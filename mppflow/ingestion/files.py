@@ -1,0 +1,110 @@
+"""The scenes in a folder, under a bucket's prefix, or matching a pattern."""
+
+import os
+import posixpath
+import re
+from collections.abc import Iterator
+
+from fsspec.utils import glob_translate
+
+from mppflow.catalog.layout import OWN
+from mppflow.errors import SceneError
+from mppflow.ingestion.candidates import (
+    Candidate,
+    Listing,
+    local_state,
+    size_in,
+    state_from,
+    state_of,
+)
+from mppflow.ingestion.tokens import without_tokens
+from mppflow.storage import filesystem, is_remote
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".img", ".ntf", ".zarr")
+# Files beside an image that hold its georeferencing or its mask.
+_AFTER_NAME = (".aux.xml", ".msk")
+_AFTER_STEM = (".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj")
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+def list_files(source: str) -> Listing:
+    if source.startswith(("http://", "https://")):
+        return Listing([_candidate(source, {source: state_of(source)})])
+    system, path = filesystem(source)
+    listing, remote, pattern = Listing(), is_remote(source), None
+    if system.isfile(path) or (path.lower().endswith(".zarr") and system.exists(path)):
+        root, depth, pattern = posixpath.dirname(path), 1, re.escape(path)
+    elif (wildcard := _WILDCARD.search(path)) and not system.exists(path):
+        root, pattern = path[: wildcard.start()].rpartition("/")[0] or "/", glob_translate(path)
+        depth = None if "**" in path else path[len(root) :].strip("/").count("/") + 1
+    else:
+        root, depth = path, None
+    # A prefix in a bucket does not exist until its first file arrives.
+    if not system.exists(root.split("/")[0] if remote else root):
+        raise SceneError(f"{without_tokens(source)} does not exist: check the path")
+
+    if remote:
+        states = dict(_remote_states(source, root, depth))
+    else:
+        states = {name: local_state(name) for name in _walk(root, depth, listing.problems, set())}
+    place = system.unstrip_protocol if remote else _real_place
+    listing.folder = place(f"{root.rstrip('/')}/")
+    for name in sorted(states):
+        is_wanted = is_image(name) and (pattern is None or re.fullmatch(pattern, name))
+        if is_wanted or name == path:
+            stem = posixpath.splitext(name)[0]
+            beside = [name + end for end in _AFTER_NAME] + [stem + end for end in _AFTER_STEM]
+            own = {place(file): states[file] for file in (name, *beside) if file in states}
+            if name.lower().endswith(".zarr"):
+                own = {location: state_of(location) for location in own}
+            listing.candidates.append(_candidate(place(name), own))
+    return listing
+
+
+def is_image(name: str) -> bool:
+    return name.lower().endswith(IMAGE_SUFFIXES)
+
+
+def _candidate(location: str, states: dict[str, str]) -> Candidate:
+    source = without_tokens(location).encode(errors="backslashreplace").decode()
+    name = posixpath.splitext(posixpath.basename(source))[0]
+    return Candidate(name, source, (location,), states=states, size=size_in(states[location]))
+
+
+def _real_place(path: str) -> str:
+    """One name for a file, by whatever links its folder was reached."""
+    folder, name = os.path.split(path)
+    return os.path.join(os.path.realpath(folder), name)
+
+
+def _is_skipped(name: str) -> bool:
+    """Copying tools write under hidden names, and a catalogue may lie among its scenes."""
+    return name.startswith(".") or name in (OWN, "lost+found")
+
+
+def _walk(folder: str, depth: int | None, problems: list[str], seen: set[str]) -> Iterator[str]:
+    if (real := os.path.realpath(folder)) in seen:
+        return
+    seen.add(real)
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
+    except OSError as error:
+        problems.append(f"cannot list {folder} ({error.strerror}): check its rights")
+        return
+    for entry in entries:
+        if _is_skipped(entry.name):
+            continue
+        if not entry.is_dir() or entry.name.lower().endswith(".zarr"):
+            yield entry.path
+        elif depth != 1:
+            yield from _walk(entry.path, depth and depth - 1, problems, seen)
+
+
+def _remote_states(source: str, root: str, depth: int | None) -> Iterator[tuple[str, str]]:
+    system, _ = filesystem(source)
+    # A zarr store shows only through the files in it, one level further down.
+    for name, details in system.find(root, maxdepth=depth and depth + 1, detail=True).items():
+        store = re.match(r".*?\.zarr(?=/)", name, re.IGNORECASE)
+        name = store.group() if store else name
+        if not any(map(_is_skipped, name[len(root) :].split("/"))):
+            yield name, state_from(details)

@@ -1,0 +1,40 @@
+"""What to ingest, where to, and how."""
+
+import os
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from mppflow.catalog.extent import Extent
+from mppflow.pipeline.options import DetectOptions
+
+
+class IngestSettings(Extent):
+    """The box, the period, collections and assets choose among STAC items."""
+
+    source: str = Field(min_length=1, repr=False)  # it may hold a token
+    catalog: str = Field(min_length=1)
+    model: str | None = None  # by default the catalogue's current one
+    redo: bool = False  # also scenes that were done with another model or other options
+    settle: float = Field(2, ge=0)  # seconds for which new files are watched
+    collections: tuple[str, ...] = ()
+    assets: tuple[str, ...] = ()  # one, or one a band
+    signer: str | None = None  # module:function, from a URL to a signed one
+    timeout: float = Field(30, gt=0)  # seconds, for each STAC request
+    detect: DetectOptions = DetectOptions()
+
+    @field_validator("source", "catalog", "model", mode="before")
+    @classmethod
+    def _allow_paths(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    @field_validator("collections", "assets", mode="before")
+    @classmethod
+    def _allow_commas(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return [word.strip() for word in value.split(",") if word.strip()]
+        return value
+
+    def recorded(self) -> dict[str, Any]:
+        """The options that shape a result. Without defaults, so that a new option dates nothing."""
+        return self.detect.model_dump(mode="json", exclude_defaults=True, exclude={"device"})

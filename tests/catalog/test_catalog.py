@@ -1,0 +1,192 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+import shapely
+from catalog.samples import JUNE, MAY, UTM, X, Y, arrival, cars, counts, enter, published, record
+
+from mppflow.catalog import parts
+from mppflow.catalog.catalog import Catalog
+from mppflow.catalog.errors import CatalogError
+from mppflow.catalog.exporting import query
+from mppflow.catalog.folder import Folder
+from mppflow.catalog.publishing import Publisher
+from mppflow.storage import filesystem
+
+
+@pytest.fixture
+def catalog(tmp_path):
+    return Catalog(tmp_path, create=True)
+
+
+def test_duckdb_and_geopandas_read_the_folder_directly(catalog, tmp_path):
+    enter(catalog, "a_empty", (200, 0, 270, 70), outlines=[])
+    enter(catalog, "may")
+    enter(catalog, "undated", (100, 0, 135, 70), time=None)
+    assert counts(tmp_path) == {"may": 100, "undated": 50}
+    for place in (tmp_path, tmp_path / "objects"):
+        frame = geopandas.read_parquet(place)
+        assert len(frame) == 150 and frame.crs == "OGC:CRS84"
+    may = frame[frame.scene == "may"].to_crs(UTM).translate(-X, -Y)
+    assert shapely.union_all(may.to_numpy()).symmetric_difference(
+        shapely.union_all(cars(0, 0, 70, 70))
+    ).area == pytest.approx(0, abs=1e-3)
+    box = frame[frame.scene == "undated"].total_bounds
+    assert len(geopandas.read_parquet(tmp_path / "objects", bbox=tuple(box))) == 50
+
+
+def test_a_scene_is_replaced_even_if_its_date_changes(catalog, tmp_path):
+    enter(catalog, "a")
+    enter(catalog, "a", (0, 0, 35, 70), time=JUNE)
+    assert counts(tmp_path) == {"a": 50}
+    assert [path.parent.name for path in tmp_path.rglob("*.parquet")] == ["2024-06-01"]
+
+
+def test_a_failure_keeps_the_rows_that_were_there(catalog, tmp_path):
+    good = enter(catalog, "a")
+    assert catalog.commit([record("a", good.source, failure="cut short")])[good.id].failure
+    assert counts(tmp_path) == {"a": 100}
+
+
+def test_row_groups_are_compact(catalog, tmp_path, monkeypatch):
+    monkeypatch.setattr(parts, "GROUP_ROWS", 100)
+    outlines = np.random.default_rng(0).permutation(cars(0, 0, 280, 280))
+    enter(catalog, "a", (0, 0, 280, 280), outlines)
+    file = pq.ParquetFile(next(tmp_path.rglob("*.parquet")))
+    boxes = []
+    for group in range(file.num_row_groups):
+        west, south, east, north = parts.corners_of(file.read_row_group(group))
+        boxes.append(shapely.box(west.min(), south.min(), east.max(), north.max()))
+    assert len(boxes) == 16
+    assert shapely.area(boxes).sum() < 2 * shapely.union_all(boxes).area  # 14 times if unsorted
+
+
+WRITER = """
+import sys
+from catalog.samples import enter
+from mppflow.catalog.catalog import Catalog
+
+print(flush=True), input()
+catalog, side = Catalog(sys.argv[1], create=True), int(sys.argv[2])
+for column in range(side, 6, 2):
+    enter(catalog, f"tile{column}", (35 * column, 0, 35 * column + 70, 35), OUTLINES[column])
+"""
+
+
+@pytest.mark.parametrize("store", ["disk", "s3"])
+def test_two_writers_lose_nothing_and_share_their_overlaps(store, tmp_path, request):
+    place = request.getfixturevalue("bucket") + "/cat" if store == "s3" else str(tmp_path / "cat")
+    strip = (
+        "from catalog.samples import cars\n"
+        "OUTLINES = [cars(0, 0, 455, 35)[25 * n : 25 * n + 50] for n in range(6)]"
+    )
+    options = {
+        "stdin": subprocess.PIPE,
+        "stdout": subprocess.PIPE,
+        "cwd": Path(__file__).parents[1],
+    }
+    command = [sys.executable, "-c", strip + WRITER, place]
+    with (
+        subprocess.Popen([*command, "0"], **options) as one,
+        subprocess.Popen([*command, "1"], **options) as other,
+    ):
+        for writer in (one, other):
+            writer.stdout.readline()
+        for writer in (one, other):
+            os.write(writer.stdin.fileno(), b"\n")
+        assert (one.wait(), other.wait()) == (0, 0)
+    system, path = filesystem(place)
+    system.get(f"{path}/objects", str(tmp_path / "copy"), recursive=True)
+    assert len(Catalog(place).records()) == 6
+    assert len(published(tmp_path / "copy")) == len(query(place)) == 7 * 25
+
+
+def test_a_writer_that_is_overtaken_decides_again(catalog, tmp_path, monkeypatch):
+    create = Folder.create
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        enter(Catalog(tmp_path), "quick")
+        return create(*arguments)
+
+    monkeypatch.setattr(Folder, "create", overtaken)
+    enter(catalog, "slow")
+    assert len(Catalog(tmp_path).records()) == 2
+    assert len(published(tmp_path)) == 100
+
+
+def test_a_writer_killed_after_its_commit_is_made_good(catalog, tmp_path, monkeypatch):
+    enter(catalog, "a")
+    with monkeypatch.context() as killed:
+        killed.setattr(Publisher, "publish", lambda _: None)
+        enter(catalog, "a", (0, 0, 35, 70), time=JUNE)
+    assert counts(tmp_path) == {"a": 100}
+    assert len(query(tmp_path)) == 50
+    Catalog(tmp_path).repair()
+    assert counts(tmp_path) == {"a": 50}
+
+
+def test_deleted_files_come_back_and_old_parts_go(catalog, tmp_path):
+    old = enter(catalog, "a")
+    new = arrival(catalog, "a", (0, 0, 35, 70), cars(0, 0, 35, 70))
+    catalog.commit([new.model_copy(update={"recorded": MAY})])
+    catalog.repair()
+    assert (tmp_path / old.result.part).exists()
+    shutil.rmtree(tmp_path / "objects")
+    for path in tmp_path.rglob("*.part"):
+        os.utime(path, (0, 1))
+    catalog.repair()
+    assert counts(tmp_path) == {"a": 50}
+    assert list(tmp_path.rglob("*.part")) == [tmp_path / new.result.part]
+
+
+def test_the_summary_is_only_a_short_cut(catalog, tmp_path):
+    for number in range(25):
+        catalog.commit([record(f"s{number}", f"/s{number}", failure="bad")])
+    assert Catalog(tmp_path).records() == catalog.records()
+    summary = tmp_path / "_catalog/scenes/summary.json.gz"
+    summary.write_bytes(summary.read_bytes()[:50])
+    assert len(Catalog(tmp_path).records()) == 25
+
+
+def test_a_newer_format_is_refused(catalog, tmp_path, run):
+    (tmp_path / "_catalog/format.json").write_text('{"format_version": 2}')
+    for words in (["status"], ["query"], ["models", "list"]):
+        result = run(*words, tmp_path)
+        assert result.exit_code == 1 and "upgrade mppflow" in result.stderr
+
+
+def test_other_folders_are_left_alone(tmp_path, run):
+    assert "is not a catalogue" in run("status", tmp_path / "nothing").stderr
+    (tmp_path / "objects").mkdir()
+    with pytest.raises(CatalogError, match="choose another place"):
+        Catalog(tmp_path, create=True)
+    assert os.listdir(tmp_path) == ["objects"]
+
+
+def test_a_missing_bucket_is_named(s3_endpoint):
+    with pytest.raises(CatalogError, match="bucket"):
+        Catalog("s3://absent-bucket/cat", create=True)
+
+
+def test_a_lost_part_is_named(catalog, tmp_path, run):
+    (tmp_path / enter(catalog, "a").result.part).unlink()
+    result = run("query", tmp_path, "-o", tmp_path / "out.parquet")
+    assert result.exit_code == 1 and "damaged or missing" in result.stderr
+    assert not (tmp_path / "out.parquet").exists()
+
+
+def test_status_names_failures(catalog, tmp_path, run):
+    enter(catalog, "a")
+    catalog.commit([record("b", "/scenes/b.tif", failure="cut short")])
+    assert "b (/scenes/b.tif): cut short" in run("status", tmp_path).stdout
+    report = json.loads(run("status", tmp_path, "--json").stdout)
+    assert report["objects"] == 100 and report["counts"]["failed"] == 1
+    assert report["scenes"][0]["datetime"] == "2024-05-17T10:30:00Z"
