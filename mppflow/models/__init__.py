@@ -1,0 +1,1 @@
+"""Models as data: settings, weights and a card in one folder."""

@@ -1,0 +1,1 @@
+"""Annealing and scoring. Arrays only: no files, CRS, dask or Prefect."""

@@ -1,0 +1,56 @@
+"""U(objects) = Σ over objects of (constant + Σ over terms of weight × value)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mppflow.energy.term import Term
+from mppflow.energy.terms import BUILT_IN
+from mppflow.shapes.marks import MarkRanges
+
+RADIUS = 16.0
+
+
+@dataclass(frozen=True)
+class WeightedTerm:
+    name: str
+    term: Term
+    weight: float
+    parameters: tuple[float, ...]  # in the order of the formula's arguments
+    radius: float = RADIUS  # neighbours are the objects whose centres are closer than this
+
+
+def weighted(
+    term: Term | str, weight: float, name: str = "", radius: float = RADIUS, **parameters: float
+) -> WeightedTerm:
+    term = BUILT_IN[term] if isinstance(term, str) else term
+    if unknown := parameters.keys() - term.defaults.keys():
+        raise ValueError(f"the term '{term.kind}' has no parameter '{min(unknown)}'")
+    values = tuple(float(value) for value in (term.defaults | parameters).values())
+    return WeightedTerm(name or term.kind, term, float(weight), values, float(radius))
+
+
+@dataclass(frozen=True)
+class Energy:
+    constant: float
+    terms: tuple[WeightedTerm, ...]
+    ranges: MarkRanges
+
+    @property
+    def reach(self) -> float:
+        """d_max: no object is another's neighbour from this far. A move reads twice as far."""
+        radii = [
+            self.ranges.longest_diagonal if entry.term.touching else entry.radius
+            for entry in self.terms
+            if entry.term.objects > 1
+        ]
+        return max(radii, default=1.0)
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        return np.array([entry.weight for entry in self.terms], float)
+
+    @property
+    def is_built_in(self) -> bool:
+        return all(BUILT_IN.get(entry.term.kind) == entry.term for entry in self.terms)

@@ -1,0 +1,149 @@
+"""What the maps say of an object, in compiled code and in torch.
+
+Quadratic splines over pixels and bins give the energy a smooth top between samples, where a
+linear reading would pin every object to a pixel's centre. Mark costs are bilinear over the
+sites that exist.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from mppflow.energy.arithmetic import Value, exp
+from mppflow.energy.item import Item, item_of
+from mppflow.energy.jit import formula, inline, routine
+from mppflow.energy.maps import COST_STEP, FLOOR, Maps
+from mppflow.shapes.marks import BINS, MarkRanges
+
+
+class Point(NamedTuple):
+    """An object in the coordinates that samplers move: pixels, and the bins of its marks."""
+
+    x: Value
+    y: Value
+    width: Value
+    length: Value
+    angle: Value
+
+
+class Scales(NamedTuple):
+    """The logarithm of each size at bin coordinate 0, and its growth a bin."""
+
+    width: float
+    width_step: float
+    length: float
+    length_step: float
+
+
+def scales_of(ranges: MarkRanges) -> Scales:
+    min_width, max_width, min_length, max_length = map(math.log, ranges)
+    return Scales(
+        min_width, (max_width - min_width) / BINS, min_length, (max_length - min_length) / BINS
+    )
+
+
+@formula
+def _spline(fraction: Value) -> tuple[Value, Value, Value]:
+    """Weights of the samples before, at and after a place `fraction` into the middle one."""
+    before, after = (1 - fraction) * (1 - fraction) / 2, fraction * fraction / 2
+    return before, 1 - before - after, after
+
+
+@formula
+def _marks(scales: Scales, point: Point) -> tuple[Value, Value, Value]:
+    return (
+        exp(scales.width + scales.width_step * point.width),
+        exp(scales.length + scales.length_step * point.length),
+        point.angle * (math.pi / BINS),
+    )
+
+
+@inline
+def point_of(scales: Scales, item: Item) -> Point:
+    width = (math.log(item.width) - scales.width) / scales.width_step
+    length = (math.log(item.length) - scales.length) / scales.length_step
+    last = BINS - 1e-9
+    angle = item.angle / math.pi % 1 * BINS
+    return Point(
+        item.x, item.y, min(max(width, 0.0), last), min(max(length, 0.0), last), min(angle, last)
+    )
+
+
+@inline
+def is_possible(maps: Maps, free: Any, point: Point) -> bool:
+    """Whether an object may be here: in the window, in range, and not where the maps are flat."""
+    return (
+        free.left <= point.x < free.right
+        and free.top <= point.y < free.bottom
+        and 0 <= point.width < BINS
+        and 0 <= point.length < BINS
+        and maps.logits[math.floor(point.y) - maps.top, math.floor(point.x) - maps.left]
+        > maps.logits.dtype.type(FLOOR)
+    )
+
+
+@inline
+def _cost(costs: Any, site: int, mark: int, place: float) -> float:
+    middle = min(int(place), BINS - 1)
+    before, at, after = _spline(place - middle)
+    if mark == 2:
+        low, high = (middle + BINS - 1) % BINS, (middle + 1) % BINS
+    else:
+        low, high = max(middle - 1, 0), min(middle + 1, BINS - 1)
+    total = before * costs[site, mark, low] + at * costs[site, mark, middle]
+    return total + after * costs[site, mark, high]
+
+
+@routine
+def read_item(maps: Maps, scales: Scales, point: Point) -> Item:
+    x, y = point.x - maps.left, point.y - maps.top
+    column, row = int(x), int(y)
+    left, middle, right = _spline(x - column)
+    down = _spline(y - row)
+    logit = 0.0
+    for step in range(3):
+        line, logits = row + step - 1, maps.logits
+        across = left * logits[line, column - 1] + middle * logits[line, column]
+        logit += down[step] * (across + right * logits[line, column + 1])
+
+    u, v = x / 2 - 0.5, y / 2 - 0.5
+    total = width_cost = length_cost = angle_cost = 0.0
+    for corner in range(4):
+        column, row = int(u) + corner % 2, int(v) + corner // 2
+        site = maps.site_at[row, column]
+        if site >= 0:
+            weight = (1 - abs(u - column)) * (1 - abs(v - row))
+            total += weight
+            width_cost += weight * _cost(maps.costs, site, 0, point.width)
+            length_cost += weight * _cost(maps.costs, site, 1, point.length)
+            angle_cost += weight * _cost(maps.costs, site, 2, point.angle)
+    unit = COST_STEP / max(total, 1e-9)
+    width, length, angle = _marks(scales, point)
+    costs = width_cost * unit, length_cost * unit, angle_cost * unit
+    return item_of(point.x, point.y, width, length, angle, logit, *costs)
+
+
+def read_tensors(maps: Maps, scales: Scales, points: Any) -> Any:
+    """`read_item` for maps of tensors: points (…, 5) give rows (…, 9), differentiably."""
+    import torch
+
+    point = Point(*points.unbind(-1))
+    x, y, bins = point.x - maps.left, point.y - maps.top, points[..., 2:]
+    steps = torch.arange(-1, 2, device=points.device)
+    column, row = x.long(), y.long()
+    logits = maps.logits[(row[..., None] + steps)[..., None], column[..., None, None] + steps]
+    across, down = torch.stack(_spline(x - column), -1), torch.stack(_spline(y - row), -1)
+    logit = (logits * down[..., None] * across[..., None, :]).sum((-1, -2))
+
+    corners = torch.arange(4, device=points.device)
+    u, v = (x / 2 - 0.5)[..., None], (y / 2 - 0.5)[..., None]
+    column, row = u.long() + corners % 2, v.long() + corners // 2
+    site = maps.site_at[row, column].long()
+    weight = (1 - (u - column).abs()) * (1 - (v - row).abs()) * (site >= 0)
+    middle = bins.long().clamp(0, BINS - 1)
+    marks, nearby = (steps + 1)[:, None], middle[..., None] + steps
+    nearby = torch.where(marks == 2, nearby % BINS, nearby.clamp(0, BINS - 1))
+    costs = maps.costs[site.clamp(min=0)[..., None, None], marks, nearby[..., None, :, :]]
+    costs = (costs * torch.stack(_spline(bins - middle), -1)[..., None, :, :]).sum(-1)
+    unit = COST_STEP / weight.sum(-1, keepdim=True).clamp(min=1e-9)
+    objects = torch.stack([point.x, point.y, *_marks(scales, point), logit], -1)
+    return torch.cat([objects, (costs * weight[..., None]).sum(-2) * unit], -1)

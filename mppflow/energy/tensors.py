@@ -1,0 +1,147 @@
+"""The energy in torch, differentiable in the objects, the weights and the parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from mppflow.energy.arithmetic import sqrt
+from mppflow.energy.energy import Energy, WeightedTerm
+from mppflow.energy.item import Item, Pair, Rows, item_of
+from mppflow.energy.term import Pooling, Term
+
+
+class Links(NamedTuple):
+    """Who could be whose neighbour. Terms apply their own radius, so it may list too many."""
+
+    pairs: Tensor  # (2, pairs): each unordered pair once
+    triples: Tensor  # (3, triples): an object, then an unordered pair of its neighbours
+
+
+def links_of(energy: Energy, rows: Rows, slack: float = 0.0) -> Links:
+    """`slack` keeps the links valid while two objects come that much closer."""
+    plain = [e for e in energy.terms if e.term.objects > 1 and not e.term.touching]
+    one, other = cKDTree(rows[:, :2]).query_pairs(energy.reach + slack, output_type="ndarray").T
+    distance = np.hypot(*(rows[one, :2] - rows[other, :2]).T) - slack
+    half_diagonal = np.hypot(rows[:, 2], rows[:, 3]) / 2
+    radius = max((entry.radius for entry in plain), default=0)
+    near = distance < np.maximum(radius, half_diagonal[one] + half_diagonal[other])
+    pairs = np.stack([one, other])
+
+    close = pairs[:, distance < max((e.radius for e in plain if e.term.objects == 3), default=-1e9)]
+    owner, neighbour = np.hstack([close, close[::-1]])
+    order = np.argsort(owner, kind="stable")
+    owner, neighbour = owner[order], neighbour[order]
+    triples = [np.empty((3, 0), int)]
+    for gap in range(1, np.bincount(owner).max(initial=0)):
+        same = np.flatnonzero(owner[gap:] == owner[:-gap])
+        triples.append(np.stack([owner[same], neighbour[same], neighbour[same + gap]]))
+    return Links(torch.from_numpy(pairs[:, near]).long(), torch.from_numpy(np.hstack(triples)))
+
+
+def parameters_of(energy: Energy, like: Tensor) -> list[Tensor]:
+    return [like.new_tensor(entry.parameters) for entry in energy.terms]
+
+
+def term_values(
+    energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
+) -> Tensor:
+    """(objects, terms), unweighted: U = Σ over objects of (constant + values @ weights)."""
+    return _table(energy, rows, links, parameters, with_neighbours=False)
+
+
+def term_changes(
+    energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
+) -> Tensor:
+    """(objects, terms), unweighted: U(all) − U(all but one) = constant + changes @ weights."""
+    return _table(energy, rows, links, parameters, with_neighbours=True)
+
+
+def pair_values(entry: WeightedTerm, y: Item, z: Item, parameters: Tensor) -> tuple[Tensor, Tensor]:
+    """A pair term's formula, and where the two are neighbours. Shapes broadcast."""
+    dx, dy = z.x - y.x, z.y - y.y
+    distance = sqrt(dx * dx + dy * dy)
+    radius = y.radius + z.radius if entry.term.touching else entry.radius
+    pair = Pair(dx, dy, distance, 1 - distance / radius)
+    return entry.term.formula(y, z, pair, *parameters), distance < radius
+
+
+def triple_values(
+    entry: WeightedTerm, y: Item, a: Item, b: Item, parameters: Tensor
+) -> tuple[Tensor, Tensor]:
+    near_a, near_b = (torch.hypot(z.x - y.x, z.y - y.y) < entry.radius for z in (a, b))
+    return entry.term.formula(y, a, b, *parameters), near_a & near_b
+
+
+def empty_pool(term: Term) -> float:
+    return torch.inf if term.pooling == Pooling.MIN else 0.0
+
+
+def pool_value(term: Term, pool: Tensor) -> Tensor:
+    if term.pooling == Pooling.SATURATED:
+        return pool / (1 + pool)
+    if term.pooling == Pooling.ABSENCE:
+        return (pool == 0).to(pool.dtype)
+    return pool.masked_fill(pool == torch.inf, 0)
+
+
+def _table(
+    energy: Energy,
+    rows: Tensor,
+    links: Links,
+    parameters: Sequence[Tensor] | None,
+    with_neighbours: bool,
+) -> Tensor:
+    items = item_of(*rows.unbind(-1))
+    y, z = (Item(*(field[index] for field in items)) for index in links.pairs)
+    columns = [rows[:, :0]]
+    for entry, values in zip(energy.terms, parameters or parameters_of(energy, rows), strict=True):
+        term = entry.term
+        if term.objects == 1:
+            columns.append(term.formula(items, *values)[:, None])
+            continue
+        if term.objects == 2:
+            value, near = pair_values(entry, y, z, values)
+            received = (value * z.confidence, value * y.confidence)
+            value = torch.cat(received if term.by_confidence else (value, value))
+            near, members = near.repeat(2), torch.cat([links.pairs, links.pairs.flip(0)], 1)
+        else:
+            members = links.triples
+            centre, a, b = (Item(*(field[index] for field in items)) for index in members)
+            value, near = triple_values(entry, centre, a, b, values)
+        value, members = value[near], members[:, near]
+        pool = _pooled(term, value, members[0], len(rows))
+        column = pool_value(term, pool)
+        if with_neighbours:
+            column = column + _effect_on_others(term, value, members, pool)
+        columns.append(column[:, None])
+    return torch.cat(columns, 1)
+
+
+def _pooled(term: Term, value: Tensor, owner: Tensor, count: int) -> Tensor:
+    start = value.new_full((count,), empty_pool(term))
+    if term.pooling < Pooling.MAX:
+        return start.index_add(0, owner, value)
+    return start.scatter_reduce(0, owner, value, "amax" if term.pooling == Pooling.MAX else "amin")
+
+
+def _effect_on_others(term: Term, value: Tensor, members: Tensor, pool: Tensor) -> Tensor:
+    """How much each object's presence changes the values of its neighbours, in all."""
+    owner, effect, count = members[0], torch.zeros_like(pool), len(pool)
+    if term.pooling < Pooling.MAX:
+        change = pool_value(term, pool)[owner] - pool_value(term, pool[owner] - value)
+        return effect.index_add(0, members[1], change)
+    # Only those who set an extreme can change it by leaving.
+    extreme = (value == pool[owner]).nonzero()[:, 0]
+    chosen = owner.new_full((count,), -1).scatter_reduce(0, owner[extreme], extreme, "amax")
+    settled = (chosen >= 0).nonzero()[:, 0]
+    for others in members[1:]:
+        leaver = torch.full_like(chosen, -1).index_put((settled,), others[chosen[settled]])
+        stays = (members[1:] != leaver[owner]).all(0)
+        without = _pooled(term, value[stays], owner[stays], count)
+        change = pool_value(term, pool) - pool_value(term, without)
+        effect = effect.index_add(0, leaver[settled], change[settled])
+    return effect

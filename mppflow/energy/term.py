@@ -1,0 +1,53 @@
+"""A kind of term: one formula, whose keyword defaults are its parameters."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+from mppflow.energy.arithmetic import Value
+
+
+class Pooling(IntEnum):
+    """How an object's value follows from the formula's values over its neighbours."""
+
+    SUM = 0
+    SATURATED = 1  # s / (1 + s) of their sum s; the formula must not be negative
+    ABSENCE = 2  # 1 if they sum to 0
+    MAX = 3  # the largest, and at least 0
+    MIN = 4  # the least, or 0 without neighbours
+
+
+@dataclass(frozen=True)
+class Term:
+    formula: Callable[..., Value]
+    objects: int  # f(y), f(y, z, pair) symmetric in y and z, or f(y, a, b) symmetric in a and b
+    pooling: Pooling
+    is_data: bool
+    by_confidence: bool  # each neighbour counts in proportion to its confidence
+    touching: bool  # neighbours are whatever could touch the object, not those within a radius
+
+    @property
+    def kind(self) -> str:
+        return self.formula.__name__
+
+    @property
+    def defaults(self) -> dict[str, float]:
+        parameters = inspect.signature(self.formula).parameters.values()
+        return {p.name: float(p.default) for p in parameters if p.default is not p.empty}
+
+
+def term(
+    objects: int = 1,
+    pooling: Pooling = Pooling.SUM,
+    *,
+    is_data: bool = False,
+    by_confidence: bool = False,
+    touching: bool = False,
+) -> Callable[[Callable[..., Value]], Term]:
+    """Make a term of a function of one, two or three objects."""
+    if objects not in (1, 2, 3) or (objects != 2 and (by_confidence or touching)):
+        raise ValueError("a term takes 1, 2 or 3 objects; by_confidence and touching need 2")
+    if objects == 3 and pooling != Pooling.MIN:
+        raise ValueError("a term of three objects must be pooled by Pooling.MIN")
+    return lambda formula: Term(formula, objects, pooling, is_data, by_confidence, touching)

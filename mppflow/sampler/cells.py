@@ -1,0 +1,93 @@
+"""Visits to cells: the Markov chain itself."""
+
+import math
+
+import numpy as np
+
+from mppflow.energy.jit import kernel, routine
+from mppflow.sampler.births import Births, density, draw, survey
+from mppflow.sampler.moves import World, diffuse, energy_at, put_down, shift, take_up
+from mppflow.sampler.randomness import rekey, uniform
+from mppflow.sampler.schedule import Schedule
+from mppflow.sampler.store import collect, give_back, take_slot
+from mppflow.shapes.window import Window
+
+
+@kernel
+def visit_cells(
+    world: World, cells: np.ndarray, schedule: Schedule, temperature: float, seed: int, sweep: int
+) -> None:
+    """`cells` has a row of (left, top, right, bottom) for each. Their order within a colour is free."""
+    largest = 0
+    for left, top, right, bottom in cells:
+        largest = max(largest, (right - left) * (bottom - top))
+    room = Births(np.empty((largest, 2), np.int32), np.empty(largest))
+    members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
+    for left, top, right, bottom in cells:
+        cell = Window(left, top, right, bottom)
+        pixels = survey(world.maps, cell, room)
+        if pixels:
+            rekey(stream, (seed, sweep, left, top))
+            births = Births(room.pixels[:pixels], room.cumulative[:pixels])
+            _visit(world, cell, births, members, schedule, temperature, stream)
+
+
+@routine
+def _visit(
+    world: World,
+    cell: Window,
+    births: Births,
+    members: np.ndarray,
+    schedule: Schedule,
+    temperature: float,
+    stream: np.ndarray,
+) -> None:
+    store, count = world.store, _list_members(world, cell, members)
+    # The number of steps must not depend on the objects, or the chain would be biased.
+    for _ in range(math.ceil(schedule.effort * births.cumulative[-1])):
+        kind, pick, chance = uniform(stream), int(uniform(stream) * count), uniform(stream)
+        if kind < schedule.births:
+            store.notes[0].moves += 1
+            point = draw(world.maps, births, stream)
+            odds = schedule.intensity / (density(world.maps, births, point) * (count + 1))
+            if chance < odds * math.exp(-energy_at(world, cell, point) / temperature):
+                members[count] = take_slot(store)
+                if members[count] >= 0:
+                    put_down(world, np.int64(members[count]), point)
+                    count += 1
+            continue
+        if count == 0:
+            continue
+        slot = np.int64(members[pick])
+        if kind < 2 * schedule.births:
+            store.notes[0].moves += 1
+            point, energy = take_up(world, slot)
+            odds = density(world.maps, births, point) * count / schedule.intensity
+            if chance < odds * math.exp(energy / temperature):
+                give_back(store, slot)
+                count -= 1
+                members[pick] = members[count]
+            else:
+                put_down(world, slot, point)
+        elif kind < 2 * schedule.births + schedule.diffusion:
+            diffuse(world, cell, slot, temperature, schedule.diffusion_step, stream)
+        else:
+            shift(world, cell, slot, temperature, stream)
+
+
+@routine
+def _list_members(world: World, cell: Window, members: np.ndarray) -> int:
+    """The cell's objects from left to right, an order that owes nothing to their slots."""
+    items, count = world.store.items, 0
+    x, y = (cell.left + cell.right) / 2, (cell.top + cell.bottom) / 2
+    radius = math.hypot(cell.right - x, cell.bottom - y) + 1
+    for index in range(collect(world.store, x, y, radius, 0.0, -math.inf, members)):
+        slot = members[index]
+        if cell.left <= items[slot, 0] < cell.right and cell.top <= items[slot, 1] < cell.bottom:
+            place = count
+            while place and items[members[place - 1], 0] > items[slot, 0]:
+                members[place] = members[place - 1]
+                place -= 1
+            members[place] = slot
+            count += 1
+    return count

@@ -1,0 +1,134 @@
+"""The compiled sampler, as Python sees it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mppflow.energy.energy import Energy
+from mppflow.energy.item import LOGIT, ROW_COLUMNS, Rows, in_reading_order, no_rows
+from mppflow.energy.maps import Maps, Sites, lay_out
+from mppflow.energy.packed import packed
+from mppflow.energy.readings import scales_of
+from mppflow.sampler.cells import visit_cells
+from mppflow.sampler.greedy import improve, load
+from mppflow.sampler.intensities import measure
+from mppflow.sampler.moves import World
+from mppflow.sampler.peaks import local_maxima
+from mppflow.sampler.schedule import Schedule, cell_side
+from mppflow.sampler.store import ABSENT, Store, empty_store
+from mppflow.shapes.marks import BINS
+from mppflow.shapes.objects import COLUMNS, Objects
+from mppflow.shapes.window import Window
+
+FINAL_DESCENTS = 2
+
+
+def coloured_cells(free: Window, side: int, seed: int, sweep: int) -> list[NDArray[np.int64]]:
+    """The cells of each of four colours, as rows of a window's edges.
+
+    The grid is anchored to the scene, and moves between sweeps so that objects can cross its lines.
+    """
+    offset = 2 * np.random.default_rng([seed, sweep]).integers(side // 2, size=2)
+    first, last = (np.array(free[:2]) - offset) // side, (np.array(free[2:]) - 1 - offset) // side
+    places = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1].reshape(2, -1).T
+    corners = places * side + offset
+    cells = np.hstack([np.maximum(corners, free[:2]), np.minimum(corners + side, free[2:])])
+    colours = places % 2 @ (1, 2)
+    return [cells[colours == colour] for colour in range(4)]
+
+
+class Chain:
+    """Objects that change inside `free`, among others that are frozen outside it."""
+
+    def __init__(self, energy: Energy, maps: Maps, free: Window, present: Rows) -> None:
+        self._energy, self._free = energy, Window(*map(int, free))
+        # One object on every pixel where a centre may lie is more than any useful energy holds.
+        store = _store_of(energy, present, free.padded(int(energy.reach)), 4 * len(maps.costs))
+        self.world = World(store, packed(energy), maps, scales_of(energy.ranges))
+
+    @property
+    def rows(self) -> Rows:
+        return in_reading_order(self.world.store.items[self._slots(), :ROW_COLUMNS])
+
+    @property
+    def energy(self) -> float:
+        """Accumulated from the changes."""
+        return float(self.world.store.notes["energy"][0])
+
+    @property
+    def moves(self) -> int:
+        """How many Metropolis proposals have been judged."""
+        return int(self.world.store.notes["moves"][0])
+
+    def sweep(self, schedule: Schedule, temperature: float, seed: int, number: int) -> None:
+        cells = coloured_cells(self._free, cell_side(self._energy.reach), seed, number)
+        self.visit(np.concatenate(cells), schedule, temperature, seed, number)
+
+    def visit(
+        self, cells: np.ndarray, schedule: Schedule, temperature: float, seed: int, number: int
+    ) -> None:
+        floats = Schedule(*map(float, schedule))  # type: ignore[arg-type]
+        visit_cells(self.world, cells, floats, float(temperature), int(seed), int(number))
+
+    def offer(self, objects: Objects) -> None:
+        """Add, in the order given, those that lower the energy."""
+        bins = self._energy.ranges.to_bins(objects[:, 2:COLUMNS]).clip(0, BINS - 1e-9)
+        points = np.ascontiguousarray(np.hstack([objects[:, :2], bins]))
+        improve(self.world, self._free, np.empty(0, np.int64), points)
+
+    def descend(self) -> None:
+        """Move every free object downhill, the faintest first, and drop those that do not help."""
+        slots, items = self._slots(), self.world.store.items
+        slots = slots[self._free.contains(items[slots])]
+        slots = slots[np.lexsort((items[slots, 0], items[slots, LOGIT]))]
+        improve(self.world, self._free, slots, np.empty((0, COLUMNS)))
+
+    def _slots(self) -> NDArray[np.intp]:
+        return np.flatnonzero(self.world.store.following != ABSENT)
+
+
+class CompiledSampler:
+    def __init__(self, energy: Energy) -> None:
+        self.energy = energy
+
+    def anneal(
+        self,
+        sites: Sites,
+        free: Window,
+        schedule: Schedule,
+        seed: int,
+        present: Rows | None = None,
+        proposals: Rows | None = None,
+    ) -> Rows:
+        """The objects in `free` at a low minimum of the energy. Those `present` outside it stay."""
+        maps = lay_out(sites.on_host(), free)
+        chain = Chain(self.energy, maps, free, no_rows() if present is None else present)
+        peaks, _ = local_maxima(maps, self.energy.ranges, free)
+        chain.descend()
+        if proposals is not None:
+            chain.offer(proposals[np.argsort(-proposals[:, LOGIT], kind="stable")])
+        chain.offer(peaks)
+        for number, temperature in enumerate(schedule.temperatures()):
+            chain.sweep(schedule, temperature, seed, number)
+        chain.offer(peaks)  # a short chain cannot be trusted to find again what it let go
+        for _ in range(FINAL_DESCENTS):
+            chain.descend()
+        rows = chain.rows
+        return rows[free.contains(rows)]
+
+    def total(self, rows: Rows) -> float:
+        return float(_store_of(self.energy, rows).notes["energy"][0])
+
+    def changes(self, rows: Rows, pruning: bool = False) -> NDArray[np.float64]:
+        """(objects, terms), unweighted: an object's log intensity is −constant − row @ weights."""
+        changes = np.empty((len(rows), len(self.energy.terms)))
+        measure(_store_of(self.energy, rows), packed(self.energy), changes, pruning)
+        return changes
+
+
+def _store_of(energy: Energy, rows: Rows, window: Window | None = None, spare: int = 0) -> Store:
+    if window is None:
+        centres = rows[:, :2] if len(rows) else np.zeros((1, 2))
+        window = Window(*map(int, (*centres.min(axis=0), *centres.max(axis=0))))
+    store = empty_store(window, len(rows) + spare + 1, len(energy.terms))
+    load(store, packed(energy), np.ascontiguousarray(rows, float))
+    return store

@@ -1,0 +1,36 @@
+"""Steps without chance, which start a chain from proposals and finish it at a minimum."""
+
+import numpy as np
+
+from mppflow.energy.item import item_of
+from mppflow.energy.jit import kernel
+from mppflow.energy.packed import Packed
+from mppflow.energy.readings import Point
+from mppflow.sampler.changes import insertion_energy
+from mppflow.sampler.moves import World, descend, energy_at, put_down, take_up
+from mppflow.sampler.store import Store, give_back, take_slot
+from mppflow.shapes.window import Window
+
+
+@kernel
+def load(store: Store, energy: Packed, rows: np.ndarray) -> None:
+    for r in rows:
+        item = item_of(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
+        store.notes[0].energy += insertion_energy(store, energy, item, take_slot(store))
+
+
+@kernel
+def improve(world: World, free: Window, slots: np.ndarray, points: np.ndarray) -> None:
+    """Move each object in `slots` downhill or drop it, then add each of `points` that helps."""
+    for slot in slots:
+        point, energy = descend(world, free, *take_up(world, slot))
+        if energy < 0:
+            put_down(world, slot, point)
+        else:
+            give_back(world.store, slot)
+    for p in points:
+        point = Point(p[0], p[1], p[2], p[3], p[4])
+        if energy_at(world, free, point) < 0:
+            slot = take_slot(world.store)
+            if slot >= 0:
+                put_down(world, slot, point)

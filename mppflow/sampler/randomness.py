@@ -1,0 +1,36 @@
+"""SplitMix64, keyed on a place and a step rather than on a worker or an order."""
+
+import math
+
+import numpy as np
+
+from mppflow.energy.jit import inline
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST, _SECOND = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+@inline
+def _mixed(value: np.uint64) -> np.uint64:
+    value = (value ^ (value >> np.uint64(30))) * _FIRST
+    value = (value ^ (value >> np.uint64(27))) * _SECOND
+    return value ^ (value >> np.uint64(31))
+
+
+@inline
+def rekey(stream: np.ndarray, key: tuple[int, ...]) -> None:
+    stream[0] = 0
+    for word in key:
+        stream[0] = _mixed(stream[0] + _GOLDEN + np.uint64(word))
+
+
+@inline
+def uniform(stream: np.ndarray) -> float:
+    """In [0, 1)."""
+    stream[0] += _GOLDEN
+    return np.int64(_mixed(stream[0]) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+
+
+@inline
+def normal(stream: np.ndarray) -> float:
+    return math.sqrt(-2 * math.log(1 - uniform(stream))) * math.cos(2 * math.pi * uniform(stream))
