@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mppflow.learning.muon import Muon
 from mppflow.learning.network_loss import network_loss, targets_of
 from mppflow.learning.patches import SIDE, Patch, PatchSource, Place
 from mppflow.network.unet import UNet, has_fast_bfloat16
@@ -34,16 +35,14 @@ class NetworkTrainer:
         self.patches, self.ranges = patches, ranges
         self.steps, self.rate, self.seed = steps, rate, seed
         self.step = 0
-        # Muon takes matrices only: it gets the hidden kernels as views of the same memory.
-        self._kernels = [
+        kernels = [
             module.weight
             for module in network.modules()
             if isinstance(module, nn.Conv2d) and module.bias is None
         ]
-        self._matrices = [_as_matrix(kernel.detach()) for kernel in self._kernels]
-        others = [p for p in network.parameters() if not any(p is k for k in self._kernels)]
-        self._optimisers = [
-            torch.optim.Muon(self._matrices, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"),
+        others = [p for p in network.parameters() if not any(p is k for k in kernels)]
+        self._optimisers: list[torch.optim.Optimizer] = [
+            Muon(kernels),
             torch.optim.AdamW(others, weight_decay=0.0, betas=(0.9, 0.99)),
         ]
 
@@ -66,9 +65,6 @@ class NetworkTrainer:
             )
         loss.backward()
         nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
-        for kernel, matrix in zip(self._kernels, self._matrices, strict=True):
-            assert kernel.grad is not None
-            matrix.grad = _as_matrix(kernel.grad)
         ramp = min((self.step + 1) / WARM_UP_STEPS, 1.0, 1.25 * (1 - self.step / self.steps))
         for optimiser in self._optimisers:
             optimiser.param_groups[0]["lr"] = self.rate * ramp
@@ -103,7 +99,3 @@ class NetworkTrainer:
         for optimiser, saved in zip(self._optimisers, state["optimisers"], strict=True):
             optimiser.load_state_dict(saved)
         self.patches.hard_places.extend(Place(*place) for place in state["hard_places"])
-
-
-def _as_matrix(kernel: Tensor) -> Tensor:
-    return kernel.permute(0, 2, 3, 1).view(len(kernel), -1)
