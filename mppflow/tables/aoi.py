@@ -91,7 +91,13 @@ def _placed(area: shapely.Geometry, crs: CRS | None, grid: "Grid") -> shapely.Ge
     if crs is not None and crs.is_geographic:
         rim[:, 0], turns = near_longitude(rim[:, 0], rim[0, 0]), [-360, 0, 360]
     windows = mended(shapely.polygons([rim + np.array([turn, 0]) for turn in turns]))
-    near = shapely.segmentize(_union(shapely.intersection(area, windows)), windows[0].length / STEPS)
+    near = shapely.segmentize(
+        _union(shapely.intersection(area, windows)), windows[0].length / STEPS
+    )
     placed = _union(on_grid(shapely.get_parts(near), crs, grid))
     # Halves that met at the antimeridian must not keep a hairline between them.
-    return placed.buffer(1e-6, join_style="mitre") if shapely.get_num_geometries(placed) > 1 else placed
+    return (
+        placed.buffer(1e-6, join_style="mitre")
+        if shapely.get_num_geometries(placed) > 1
+        else placed
+    )

@@ -51,7 +51,11 @@ def _named(present: list[str], classes: Collection[str], source: str) -> list[st
         if _words(name) not in map(_words, chosen):
             close = difflib.get_close_matches(name, others, 1, 0.8)
             if close or not chosen:
-                remedy = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(others[:20])}"
+                remedy = (
+                    f"did you mean '{close[0]}'?"
+                    if close
+                    else f"choose from {', '.join(others[:20])}"
+                )
                 raise TableError(f"there is no class '{name}' in {source}: {remedy}")
     return chosen
 

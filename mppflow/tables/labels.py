@@ -44,7 +44,9 @@ def read_labels(location: Location) -> Labels:
     return replace(layer[rows], geometries=shapely.force_2d(geometries))
 
 
-def labels_on_grid(labels: "Labels | GeoDataFrame", grid: "Grid") -> tuple[Objects, NDArray[np.bool_]]:
+def labels_on_grid(
+    labels: "Labels | GeoDataFrame", grid: "Grid"
+) -> tuple[Objects, NDArray[np.bool_]]:
     """The objects in pixels of the working grid, with NaN marks for points, and their flags.
 
     Labels on a map may cover more ground than the image, and those beyond it are left out.

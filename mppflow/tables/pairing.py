@@ -36,7 +36,9 @@ def labelled_images(folder: Location) -> list[tuple[str, str]]:
         )
     # Beside the images, other tables are ordinary. In labels/, one is a sign of a lost image.
     if _subfolder(folder, LABEL_FOLDERS) and (lost := sorted(labels.keys() - images.keys())):
-        raise TableError(f"{labels[lost[0]][0]} has no image: add it to {image_folder}, or remove the labels")
+        raise TableError(
+            f"{labels[lost[0]][0]} has no image: add it to {image_folder}, or remove the labels"
+        )
     return [(_only(images[name]), _only(labels[name])) for name in sorted(images)]
 
 

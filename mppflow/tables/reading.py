@@ -60,7 +60,11 @@ def _typed(given: pd.DataFrame, name: str, location: Location) -> pa.Array:
         if name == "datetime":
             values = pd.to_datetime(given[name], utc=True, format="ISO8601").dt.floor("us")
         else:
-            values = given[name].astype("string") if kind == pa.string() else pd.to_numeric(given[name])
+            values = (
+                given[name].astype("string") if kind == pa.string() else pd.to_numeric(given[name])
+            )
         return pa.array(values, from_pandas=True).cast(kind)
     except (ValueError, TypeError, pa.ArrowException) as error:
-        raise TableError(f"{location} has a value under {name} that is no {kind}: mend it") from error
+        raise TableError(
+            f"{location} has a value under {name} that is no {kind}: mend it"
+        ) from error

@@ -33,7 +33,9 @@ def check_output(location: Location) -> None:
         raise TableError(f"{location} is a folder: name a file to write")
     folder = next(parent for parent in Path(path).parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
-        raise TableError(f"{location} cannot be written: {folder} must be a folder you can write in")
+        raise TableError(
+            f"{location} cannot be written: {folder} must be a folder you can write in"
+        )
 
 
 def _check_bucket(location: Location) -> None:

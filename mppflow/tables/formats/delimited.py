@@ -66,6 +66,8 @@ def read(location: Location) -> Layer:
     elif layout in layouts.DEGREES and (crs is None or not crs.is_geographic):
         crs = LONLAT
     certain = crs is not None or layout in layouts.PIXELS or (bool(codes) and "terms" in cells)
-    attributes = cells.drop(columns=["crs", *(layout if layout in layouts.WKT else ())], errors="ignore")
+    attributes = cells.drop(
+        columns=["crs", *(layout if layout in layouts.WKT else ())], errors="ignore"
+    )
     attributes = attributes.mask(attributes == "").reset_index(drop=True)
     return Layer(str(location), outlines, attributes, crs, certain)

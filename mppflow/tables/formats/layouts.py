@@ -76,4 +76,6 @@ def _finite(cells: pd.DataFrame, names: Layout, location: Location) -> np.ndarra
 def _require(sound: np.ndarray, cells: pd.DataFrame, names: Layout, location: Location) -> None:
     if not sound.all():
         line = cells.index[sound.argmin()]
-        raise TableError(f"{location}, line {line}, has no valid {','.join(names)}: mend or drop it")
+        raise TableError(
+            f"{location}, line {line}, has no valid {','.join(names)}: mend or drop it"
+        )

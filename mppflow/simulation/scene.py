@@ -1,0 +1,102 @@
+"""A georeferenced town and its truth, written a block at a time."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import rasterio
+from rasterio.transform import from_origin
+
+from mppflow.errors import SettingsError
+from mppflow.progress import Progress, silent
+from mppflow.scenes.opening import open_scene
+from mppflow.scenes.scene import Scene
+from mppflow.shapes.objects import COLUMNS, shifted
+from mppflow.shapes.scored import Scored
+from mppflow.shapes.window import Window
+from mppflow.simulation.town import BLOCK, GSD, town_block
+from mppflow.storage import Location, atomic_file
+from mppflow.tables.building import build_table
+from mppflow.tables.formats import name_of, suffix_of
+from mppflow.tables.schema import BATCH_ROWS, SCHEMA
+from mppflow.tables.writing import check_output, write_table
+
+CRS = "EPSG:32631"
+ORIGIN = (500_000, 4_830_000)  # on the zone's central meridian, where grid north is true north
+_NO_ENERGY = ("log_intensity", "data_share", "prior_share", "terms")
+
+
+def truth_location(location: Location) -> str:
+    return os.path.splitext(location)[0] + ".truth.parquet"
+
+
+def simulate_scene(
+    location: Location,
+    size: int = 1024,
+    model: str = "vehicles",
+    seed: int = 0,
+    progress: Progress = silent,
+) -> int:
+    """Write the GeoTIFF and its truth, and count the objects: those whose centre is in it."""
+    if model != "vehicles":
+        raise SettingsError(f"there is no simulator for model '{model}': use --model vehicles")
+    if suffix_of(location) not in (".tif", ".tiff"):
+        raise SettingsError(f"{location} is not the name of a GeoTIFF: end it with .tif")
+    if os.path.isdir(location):
+        raise SettingsError(f"{location} is a folder: name a file to write")
+    if size < 1 or seed < 0:
+        raise SettingsError("a scene needs a size of at least 1 and a seed of at least 0")
+    truth = truth_location(location)
+    check_output(truth)
+    with atomic_file(location) as partial, TemporaryFile(dir=partial.parent) as objects:
+        _paint(partial, objects, Window(0, 0, size, size), seed, progress)
+        objects.seek(0)
+        scene = open_scene(partial, GSD, name=name_of(location).stem)
+        return write_table(_truth(objects, scene), truth, scene.grid.crs, scene.grid)
+
+
+def _paint(path: Path, objects: IO[bytes], bounds: Window, seed: int, progress: Progress) -> None:
+    total = math.ceil(bounds.width / BLOCK) * math.ceil(bounds.height / BLOCK)
+    profile = {
+        "driver": "GTiff",
+        "width": bounds.width,
+        "height": bounds.height,
+        "count": 3,
+        "dtype": "uint8",
+        "photometric": "RGB",
+        "crs": CRS,
+        "transform": from_origin(*ORIGIN, GSD, GSD),
+        "tiled": True,
+        "blockxsize": BLOCK,
+        "blockysize": BLOCK,
+        "compress": "deflate",
+        "predictor": 2,
+        "zlevel": 1,
+        "bigtiff": "if_safer",
+    }
+    with rasterio.Env(GDAL_CACHEMAX=64 << 20), rasterio.open(path, "w", **profile) as image:
+        for done, tile in enumerate(bounds.tiles(BLOCK), 1):
+            pixels, vehicles = town_block(seed, tile.top // BLOCK, tile.left // BLOCK)
+            part = tile.clipped(bounds)
+            window = ((part.top, part.bottom), (part.left, part.right))
+            image.write(pixels[part.slices_in(tile)].transpose(2, 0, 1), window=window)
+            vehicles = shifted(vehicles, tile.left, tile.top)
+            objects.write(vehicles[bounds.contains(vehicles)].tobytes())
+            progress("simulate", done, total)
+
+
+def _truth(stored: IO[bytes], scene: Scene) -> Iterator[pa.Table]:
+    while content := stored.read(BATCH_ROWS * COLUMNS * np.dtype(float).itemsize):
+        objects = np.frombuffer(content).reshape(-1, COLUMNS).copy()
+        objects[:, :2] = scene.grid.from_source(objects[:, :2])
+        sure = Scored(objects, np.ones(len(objects)), np.empty((len(objects), 0)), (), ())
+        table = build_table(sure, scene, "simulation", "vehicle", "rectangle")
+        for name in _NO_ENERGY:
+            nulls = pa.nulls(len(table), SCHEMA.field(name).type)
+            table = table.set_column(SCHEMA.get_field_index(name), name, nulls)
+        yield table

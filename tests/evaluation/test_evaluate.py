@@ -1,0 +1,142 @@
+import json
+
+import numpy as np
+import pytest
+from table_samples import PLACES, cars, make_scene, make_table
+
+from mppflow.shapes.objects import no_objects, shifted
+from mppflow.tables.reading import read_table
+from mppflow.tables.writing import write_table
+
+
+def write(scene, path, objects=None, **options):
+    write_table([make_table(scene, objects, **options)], path, scene.grid.crs, scene.grid)
+    return path
+
+
+def line(x, name="small-vehicle", rest="0"):
+    return f"{x} 10 {x + 10} 10 {x + 10} 14 {x} 14 {name} {rest}\n"
+
+
+@pytest.fixture
+def figures(run):
+    def evaluate(*words):
+        result = run("evaluate", *words, "--json")
+        assert result.exit_code == 0, result.stderr
+        return json.loads(result.stdout, parse_constant=pytest.fail)
+
+    return evaluate
+
+
+@pytest.fixture
+def refusal(run):
+    def evaluate(*words):
+        result = run("evaluate", *words)
+        assert result.exit_code != 0 and result.stdout == "" and result.stderr.count("\n") == 1
+        return result.stderr
+
+    return evaluate
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_any_format_against_any_other(tmp_path, figures, place):
+    scene = make_scene(tmp_path, place)
+    for ours, theirs in [("parquet", "txt"), ("csv", "txt"), ("geojson", "gpkg"), ("txt", "fgb")]:
+        found = write(scene, tmp_path / f"found.{ours}", cars(scene)[:9])
+        result = figures(found, write(scene, tmp_path / f"truth.{theirs}"), "--iou", 0.97)
+        assert (result["ap"], result["precision"], result["count_error"]) == pytest.approx(
+            (0.75, 1, 0.25)
+        ), ours
+
+
+@pytest.mark.parametrize("place", ["utm", "degrees", "mercator", "feet", "nowhere"])
+@pytest.mark.parametrize("suffix", ["txt", "gpkg"])
+def test_within_is_in_metres_on_the_ground(tmp_path, figures, place, suffix):
+    scene = make_scene(tmp_path, place)
+    found = write(scene, tmp_path / "found.parquet", shifted(cars(scene, 1), 2.4, 3.2))  # 2 m
+    truth = write(scene, tmp_path / f"truth.{suffix}", cars(scene, 1), shape="point")
+    assert [figures(found, truth, "--within", metres)["hits"] for metres in (1.97, 2.03)] == [0, 1]
+
+
+def test_truth_in_the_scenes_crs_need_not_say_so(tmp_path, figures):
+    found = write(make_scene(tmp_path), tmp_path / "found.parquet")
+    read_table(found).centroid.get_coordinates().to_csv(tmp_path / "truth.csv", index=False)
+    assert figures(found, tmp_path / "truth.csv", "--within", 0.1)["ap"] == 1
+
+
+def test_difficult_objects_and_other_classes(tmp_path, figures, run):
+    found, truth = tmp_path / "found.txt", tmp_path / "truth.txt"
+    truth.write_text(line(0) + line(20, rest="1") + line(40, "ship") + line(60, "large-vehicle"))
+    scores = [(20, 0.9), (21, 0.85), (40, 0.8), (0, 0.7), (1, 0.2)]
+    found.write_text("".join(line(x, "vehicle", f"0 {score}") for x, score in scores))
+    result = figures(found, truth)
+    assert (result["truths"], result["found"], result["hits"], result["ap"]) == (2, 3, 1, 0.25)
+    result = figures(found, truth, "--min-score", 0.5)
+    assert (result["precision"], result["recall"], result["count_error"]) == (0.5, 0.5, 0)
+    assert figures(found, truth, "--classes", "ship")["truths"] == 1
+    assert "AP           0.250\n" in run("evaluate", found, truth).stdout
+
+
+def test_folders_pool_their_scenes_and_a_missing_table_counts_as_missed(
+    tmp_path, figures, refusal, caplog
+):
+    for name, text in {
+        "out/a.txt": line(0, "vehicle"),
+        "out/b.txt": line(0, "vehicle"),
+        "data/labels/a.txt": line(0),
+        "data/labels/b.txt": "",
+        "data/labels/c.txt": line(0),
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    result = figures(tmp_path / "out", tmp_path / "data")
+    assert (result["scenes"], result["precision"], result["recall"]) == (3, 0.5, 0.5)
+    assert result["count_error"] == 1 and "count as missed" in caplog.text
+    (tmp_path / "out" / "d.txt").touch()
+    assert "no truth for scene 'd'" in refusal(tmp_path / "out", tmp_path / "data")
+
+
+def test_one_table_of_several_scenes_is_matched_scene_by_scene(tmp_path, figures):
+    first, second = (make_scene(tmp_path, name=name) for name in "ab")
+    objects = cars(first)
+    parts = [make_table(first, objects[:6]), make_table(second, objects[:6])]
+    write_table(parts, tmp_path / "all.parquet", first.grid.crs)
+    write(first, tmp_path / "truth" / "a.truth.parquet", objects[:6])
+    write(second, tmp_path / "truth" / "b.txt", objects[3:])
+    result = figures(tmp_path / "all.parquet", tmp_path / "truth")
+    assert (result["scenes"], result["truths"], result["hits"]) == (2, 15, 9)
+
+
+def test_empty_tables_give_figures(tmp_path, figures):
+    scene = make_scene(tmp_path)
+    empty, full = (
+        write(scene, tmp_path / "a.parquet", no_objects()),
+        write(scene, tmp_path / "b.txt"),
+    )
+    assert (figures(empty, full)["ap"], figures(empty, full, "--within", 1)["ap"]) == (0, 0)
+    assert (figures(full, empty)["ap"], figures(full, empty)["found"]) == (None, 12)
+
+
+def test_what_cannot_be_compared_is_refused(tmp_path, refusal, figures):
+    scene = make_scene(tmp_path)
+    found, text = write(scene, tmp_path / "found.parquet"), write(scene, tmp_path / "truth.txt")
+    points = write(scene, tmp_path / "points.parquet", shape="point")
+    elsewhere = write(make_scene(tmp_path, "feet"), tmp_path / "elsewhere.gpkg")
+    (tmp_path / "stray.txt").write_text(line(5000))
+    assert "--within" in refusal(found, points)
+    assert "too little to relate" in refusal(
+        write(scene, tmp_path / "one.csv", cars(scene, 1)), text
+    )
+    assert "elsewhere.gpkg all miss" in refusal(found, elsewhere)
+    assert "stray.txt all miss" in refusal(found, tmp_path / "stray.txt")
+    assert "absent.txt does not exist" in refusal(found, tmp_path / "absent.txt")
+    assert "give one" in refusal(found, text, "--iou", 0.5, "--within", 1)
+    assert "--gsd" in refusal(text, text, "--within", 1)
+    assert figures(text, text, "--within", 1, "--gsd", 0.5)["ap"] == pytest.approx(1)
+
+
+def test_ids_of_classes_are_not_guessed_at(tmp_path, refusal):
+    scene = make_scene(tmp_path)
+    found = write(scene, tmp_path / "found.parquet", np.array([[5.0, 12, 4, 10, 0]]))
+    (tmp_path / "truth.txt").write_text(line(0, "3"))
+    assert "--classes" in refusal(found, tmp_path / "truth.txt")
