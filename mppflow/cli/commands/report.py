@@ -1,0 +1,64 @@
+import math
+
+import click
+
+POSITIVE = click.FloatRange(0, min_open=True)
+
+
+@click.command()
+@click.argument("detections")
+@click.option("--scene", required=True, help="The image in which they were found: a path or URL.")
+@click.option("-o", "--output", required=True, help="A .html page or a .png picture.")
+@click.option("--truth", metavar="FILE", help="Labels, to show what is right, false and missed.")
+@click.option("--gsd", type=POSITIVE, metavar="METRES", help="Pixel size, if not georeferenced.")
+@click.option("--bands", metavar="1,2,3", help="The red, green and blue bands, counted from 1.")
+@click.option("--min-score", type=click.FloatRange(0, 1), default=0, help="Leave out lower scores.")
+@click.option(
+    "--iou",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=0.25,
+    show_default=True,
+    help="The overlap with the truth that makes a detection right.",
+)
+@click.option("--within", type=POSITIVE, metavar="METRES", help="Match by distance instead.")
+@click.option("--classes", metavar="A,B", help="The truth's classes to count.")
+def report(
+    detections: str,
+    scene: str,
+    output: str,
+    truth: str | None,
+    gsd: float | None,
+    bands: str | None,
+    min_score: float,
+    iou: float,
+    within: float | None,
+    classes: str | None,
+) -> None:
+    """Show DETECTIONS on their scene, as a picture or a page that needs no network."""
+    if not all(math.isfinite(value or 0) for value in (gsd, min_score, iou, within)):
+        raise click.UsageError("--gsd, --min-score, --iou and --within take finite numbers.")
+    if not truth and (within or classes):
+        raise click.UsageError("--within and --classes need --truth.")
+    try:
+        numbers = [int(number) for number in bands.split(",")] if bands else None
+    except ValueError as error:
+        raise click.UsageError(f"--bands is '{bands}': give numbers, such as 1,2,3.") from error
+
+    from mppflow.cli.progress import progress_display
+    from mppflow.report.writing import write_report
+
+    with progress_display() as progress:
+        count = write_report(
+            detections,
+            scene,
+            output,
+            truth=truth,
+            gsd=gsd,
+            bands=numbers,
+            min_score=min_score,
+            iou=iou,
+            within=within,
+            classes=[name.strip() for name in (classes or "").split(",") if name.strip()],
+            progress=progress,
+        )
+    click.echo(f"{count:,} object{'s' * (count != 1)} shown in {output}", err=True)

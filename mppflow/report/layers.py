@@ -1,0 +1,84 @@
+"""Objects, truth and terms as the packed columns that the page draws."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mppflow.report.comparison import Comparison
+from mppflow.report.detections import Detections
+from mppflow.report.packing import Column, pack_column, packed_size
+from mppflow.shapes.objects import LENGTH, Objects
+
+SCORE_STEPS = 1000
+MANY = 200_000  # objects, beyond which outlines and sizes are rounded more coarsely
+TERM_STEPS = (0.01, 0.1, 0.5)
+
+
+def object_layer(found: Detections, comparison: Comparison | None) -> dict[str, Any]:
+    layer = _layer(found.objects, found.score)
+    columns = layer["columns"]
+    for name, values in found.measures.items():
+        if name == "heading_deg":
+            # Rounded down, so that every object stays in its own sector of the rose.
+            columns[name] = pack_column(np.floor(values), 1)
+        else:
+            columns[name] = pack_column(values, 0.01 if "share" in name else size_step(found))
+    columns["label"] = pack_column(found.label, 1)
+    if comparison:
+        columns["outcome"] = pack_column(comparison.outcome, 1)
+    return layer
+
+
+def truth_layer(comparison: Comparison) -> dict[str, Any]:
+    metrics = comparison.metrics
+    summary = f"Matched by {comparison.rule}."
+    if metrics.truths:
+        summary += (
+            f" Average precision {metrics.ap:.3f};"
+            f" best F1 {metrics.best_f1:.3f}, at score {metrics.best_threshold:.2f}."
+        )
+    return _layer(comparison.truth, comparison.found_at) | {
+        "count": len(comparison.truth),
+        "false_alarms": comparison.false_alarms.tolist(),
+        "misses": comparison.misses.tolist(),
+        "summary": summary,
+    }
+
+
+def term_blocks(found: Detections, budget: int) -> tuple[list[dict[str, Any]], float | None]:
+    """The terms' shares, as finely as fits, and that step. The page unpacks a block on a click."""
+    for step in TERM_STEPS:
+        blocks, spent = [], 0
+        for first, shares in found.terms:
+            columns = {name: pack_column(values, step) for name, values in shares.items()}
+            blocks.append({"first": first, "columns": columns})
+            spent += packed_size(columns)
+            if spent > budget:
+                break
+        else:
+            return blocks, step
+    return [], None
+
+
+def size_step(found: Detections) -> float:
+    return 0.1 if len(found) > MANY else 0.01
+
+
+def _layer(objects: Objects, score: NDArray[np.float64]) -> dict[str, Any]:
+    place, turn = (0.25, np.pi / 90) if len(objects) > MANY else (0.02, np.pi / 360)
+    steps = {"x": place, "y": place, "width": place, "length": place, "angle": turn}
+    columns: dict[str, Column] = {
+        name: pack_column(values, step)
+        for (name, step), values in zip(steps.items(), objects.T, strict=True)
+    }
+    # Rounded down by comparison, not by product, so that the page counts as `score >= t` does.
+    thresholds = np.arange(1, SCORE_STEPS + 1) / SCORE_STEPS
+    reached = np.searchsorted(thresholds, score, side="right")
+    columns["score"] = pack_column(np.where(np.isnan(score), np.nan, reached), 1)
+    lengths = objects[np.isfinite(objects[:, LENGTH]), LENGTH]
+    return {
+        "columns": columns,
+        "reach": float(lengths.max(initial=4)) * 0.71,
+        "usual_length": float(np.median(lengths)) if len(lengths) else None,
+    }

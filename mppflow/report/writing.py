@@ -1,0 +1,68 @@
+"""From a table and its scene to a finished report."""
+
+from collections.abc import Sequence
+
+from mppflow.errors import SettingsError
+from mppflow.progress import Progress, silent
+from mppflow.report.batches import Batches
+from mppflow.report.comparison import compare
+from mppflow.report.detections import place_detections
+from mppflow.report.native import open_native
+from mppflow.report.page import page
+from mppflow.storage import Location, filesystem, write_bytes
+from mppflow.tables.classes import choose_classes
+from mppflow.tables.formats import suffix_of
+from mppflow.tables.labels import labels_on_grid, read_labels
+
+
+def write_report(
+    detections: Location,
+    source: Location,
+    output: Location,
+    *,
+    truth: Location | None = None,
+    gsd: float | None = None,
+    bands: Sequence[int] | None = None,
+    min_score: float = 0.0,
+    iou: float = 0.25,
+    within: float | None = None,
+    classes: Sequence[str] | None = None,
+    progress: Progress = silent,
+) -> int:
+    """Write a .png or .html file, whole or not at all, and count the objects in it."""
+    _check_output(output, source)
+    is_page = suffix_of(output) != ".png"
+    batches = Batches(detections)
+    scene = open_native(source, gsd, bands, batches.metadata.get("gsd"))
+    labels = None if truth is None else read_labels(truth)
+    found = place_detections(
+        (batch[batch.scores >= min_score] if min_score else batch for batch in batches),
+        scene,
+        with_terms=is_page,
+        by_name=len(batches.scenes) > 1 and scene.name in batches.scenes,
+    )
+    comparison = None
+    if labels is not None:
+        meant = found.labels[0] if len(found.labels) == 1 and found.labels != ["object"] else None
+        (labels,) = choose_classes([labels], meant, classes)
+        comparison = compare(found, *labels_on_grid(labels, scene.grid), scene, iou, within)
+    if is_page:
+        content = page(scene, found, comparison, progress)
+    else:
+        from mppflow.report.overlay import overlay  # matplotlib is slow to import
+
+        content = overlay(scene, found, comparison, progress)
+    write_bytes(output, content)
+    return len(found)
+
+
+def _check_output(output: Location, source: Location) -> None:
+    if suffix_of(output) not in (".png", ".html", ".htm"):
+        raise SettingsError(f"{output} has no report's suffix: use .html or .png")
+    if str(output).startswith(("http://", "https://")):
+        raise SettingsError(f"{output} cannot be written over HTTP: give a path or an s3:// URL")
+    system, path = filesystem(output)
+    if system.isdir(path):
+        raise SettingsError(f"{output} is a folder: name a file to write")
+    if suffix_of(source) == ".png" and filesystem(source)[1] == path:
+        raise SettingsError(f"{output} is the scene itself: give the report another name")
