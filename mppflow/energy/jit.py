@@ -14,17 +14,17 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Inner functions allocate nothing, so they can do without reference counts: the main cost of
 # passing arrays about.
 _INNER = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+_NEVER_COMPILED = ("energy.py", "tensors.py", "compiled.py", "peaks.py")
 
 
 def _cache_folder() -> str:
     """Keyed on all compiled sources, since numba sees changes to the caller's file only."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
-    for folder in ("shapes", "energy", "sampler"):
-        for path in sorted((package / folder).rglob("*.py")):
-            source = path.read_bytes()
-            if b"mppflow.energy" in source or path.name in ("jit.py", "marks.py"):
-                digest.update(source)
+    for pattern in ("shapes/marks.py", "shapes/window.py", "energy/**/*.py", "sampler/*.py"):
+        for path in sorted(package.glob(pattern)):
+            if path.name not in _NEVER_COMPILED:
+                digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "mppflow")
     return os.path.join(root, digest.hexdigest()[:16])
