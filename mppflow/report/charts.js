@@ -126,6 +126,8 @@ function precisionAndRecall({ score, outcome }) {
 
 function drawCurve(canvas, points, threshold) {
   const { pen, px, py } = axes(canvas, 0, 1, 1, 0.2);
+  pen.fillText("recall →", px(0.9), py(0) - 10);
+  Object.assign(pen, { textAlign: "left" }).fillText("↑ precision", px(0) + 4, py(0) - 10);
   const line = points.filter(({ precision }) => precision >= 0).reverse();
   Object.assign(pen, { strokeStyle: BAR, lineWidth: 2, lineJoin: "round", fillStyle: "#e07b12" }).beginPath();
   if (line.length) pen.moveTo(px(0), py(line[0].precision));

@@ -14,6 +14,7 @@ from mppflow.shapes.objects import Objects
 FALSE_ALARM, HIT, IGNORED = range(3)
 WORST = 16  # of each kind of error
 POINTS_WITHIN = 2.0  # metres
+DOUBTFUL = 0.5  # a truth found with a lower score is listed after those never found
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def compare(
     found_at[matches.partner[matches.hit]] = found.score[matches.hit]
     found_at = found_at[~difficult]
     alarms = np.flatnonzero(outcome == FALSE_ALARM)
-    doubted = np.flatnonzero(~(found_at >= 0.5))
+    doubted = np.flatnonzero(~(found_at >= DOUBTFUL))
     return Comparison(
         outcome=outcome,
         truth=truth[~difficult],
@@ -59,4 +60,6 @@ def compare(
 
 
 def _least(indices: NDArray[np.intp], keys: NDArray[np.float64]) -> NDArray[np.intp]:
-    return indices[np.argsort(keys, kind="stable")[:WORST]]
+    """Ties are shuffled: in a file's order, they would all come from one corner of the scene."""
+    lots = np.random.default_rng(0).random(len(keys))
+    return indices[np.lexsort((lots, keys))[:WORST]]

@@ -42,7 +42,11 @@ class DensityMap {
     pen.clip();
     pen.imageSmoothingEnabled = false;
     pen.drawImage(this.image, 0, 0, this.columns * this.cell, this.rows * this.cell);
+    const [left, top] = [Math.max(box.left, 0), Math.max(box.top, 0)];
+    const [across, down] = [Math.min(box.right, scene.width) - left, Math.min(box.bottom, scene.height) - top];
+    if (across > scene.width - 1 && down > scene.height - 1) return;
+    const margin = Math.max(0, 3 / this.zoom - across / 2); // so that a close view still shows
     Object.assign(pen, { strokeStyle: "#e07b12", lineWidth: 2 / this.zoom });
-    pen.strokeRect(box.left, box.top, box.right - box.left, box.bottom - box.top);
+    pen.strokeRect(left - margin, top - margin, across + 2 * margin, down + 2 * margin);
   }
 }

@@ -22,7 +22,7 @@ async function showSelected(selected, colour) {
 }
 
 function truthMeasures({ score }, i) {
-  return [["Truth", "missed"], ["Found", Number.isNaN(score[i]) ? "never" : `at ${scoreText(score[i])}`]];
+  return [["From", "the truth"], ["Found", Number.isNaN(score[i]) ? "never" : `at score ${scoreText(score[i])}`]];
 }
 
 function objectMeasures(objects, i) {

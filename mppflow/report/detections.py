@@ -103,6 +103,11 @@ def place_detections(
 def _inside(layer: Layer, scene: Scene) -> tuple[Layer, Objects]:
     """Coordinates that a file does not explain are taken in the first way that meets the scene."""
     grid = scene.grid
+    if layer.certain and layer.crs is not None and grid.crs is None:
+        raise TableError(
+            f"{layer.location} is in map coordinates, but scene '{scene.name}' has no CRS: "
+            "give the scene in which the objects were found"
+        )
     for crs in [layer.crs] if layer.certain else [layer.crs or grid.crs, grid.crs, LONLAT, None]:
         geometries = on_grid(shapely.force_2d(layer.geometries), crs, grid)
         present = ~(shapely.is_missing(geometries) | shapely.is_empty(geometries))

@@ -63,12 +63,25 @@ function traceOutline(path, layer, i, box, zoom) {
   }
 }
 
-function drawOutline(target, view, layer, i, colour, lineWidth) {
+function strokeWithShadow(pen, path, colour, lineWidth) {
+  for (const [strokeStyle, extra] of [["#0009", 2], [colour, 0]]) {
+    Object.assign(pen, { strokeStyle, lineWidth: lineWidth + extra, lineJoin: "round" }).stroke(path);
+  }
+}
+
+function drawOutline(target, view, layer, i, colour) {
   const path = new Path2D();
   traceOutline(path, layer, i, boxOf(target, view), view.zoom);
-  for (const [strokeStyle, extra] of [["#0009", 2], [colour, 0]]) {
-    Object.assign(target.pen, { strokeStyle, lineWidth: lineWidth + extra, lineJoin: "round" }).stroke(path);
-  }
+  strokeWithShadow(target.pen, path, colour, 1.5);
+}
+
+// A ring shows at any zoom, and leaves the object's own colour to be seen.
+function drawRing(target, view, layer, i) {
+  const { left, top } = boxOf(target, view);
+  const radius = 9 + ((Math.hypot(layer.length[i], layer.width[i]) || 4) * view.zoom) / 2;
+  const path = new Path2D();
+  path.arc((layer.x[i] - left) * view.zoom, (layer.y[i] - top) * view.zoom, radius, 0, 2 * Math.PI);
+  strokeWithShadow(target.pen, path, "#fff", 2.5);
 }
 
 // A plain scan needs no index: a million objects take a few milliseconds.
@@ -123,7 +136,7 @@ function drawChip(canvas, layer, i, colour) {
     const side = Math.max(report.scene.chip, 1.6 * layer.length[i] || 0);
     const view = { x: layer.x[i], y: layer.y[i], zoom: target.width / side };
     drawImagery(target, view, canvas.redraw);
-    drawOutline(target, view, layer, i, colour, 1.25);
+    drawOutline(target, view, layer, i, colour);
   };
   canvas.redraw = oncePerFrame(() => canvas.draw());
   canvas.draw = draw;

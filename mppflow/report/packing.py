@@ -6,6 +6,7 @@ deflate to almost nothing.
 """
 
 import base64
+import json
 import zlib
 from typing import TypedDict
 
@@ -36,7 +37,7 @@ def pack_column(values: NDArray, step: float) -> Column:
 
 
 def packed_size(columns: dict[str, Column]) -> int:
-    return sum(len(column["data"]) for column in columns.values())
+    return len(json.dumps(columns))
 
 
 def as_text(content: bytes) -> str:

@@ -54,7 +54,7 @@ class Page {
     const { colours, truth: { false_alarms, misses, summary } } = report;
     byId("accuracy").hidden = false;
     this.curve = precisionAndRecall(this.objects);
-    caption(byId("curve"), `Recall across, precision up; the dot is the threshold. ${summary}`);
+    caption(byId("curve"), `The dot is the threshold. ${summary}`);
     const visit = (selected) => {
       this.map.goTo(selected.layer.x[selected.i], selected.layer.y[selected.i], Math.max(this.map.zoom, 200 / report.scene.chip));
       this.select(selected);
@@ -86,7 +86,8 @@ class Page {
     const figures = [[shown.length < objects.x.length ? `of ${whole(objects.x.length)} objects` : "objects", whole(shown.length)]];
     if (report.labels.length > 1) {
       const counts = countInBins(objects.label, shown, 0, 1, report.labels.length);
-      figures.push(...report.labels.slice(0, 6).map((name, k) => [name, whole(counts[k])]));
+      const commonest = [...counts.keys()].sort((one, other) => counts[other] - counts[one]).slice(0, 6);
+      figures.push(...commonest.map((k) => [report.labels[k], whole(counts[k])]));
     }
     if (this.truth) {
       const { hits, alarms, precision, recall } = this.curve[threshold];
@@ -130,7 +131,7 @@ class Page {
     const target = surface(map.canvas);
     drawImagery(target, map, this.redrawMap);
     for (const [layer, shown, colouring] of this.layers()) drawLayer(target, map, layer, shown, colouring);
-    if (selected) drawOutline(target, map, selected.layer, selected.i, "#ffffff", 3);
+    if (selected) drawRing(target, map, selected.layer, selected.i);
     this.density.draw(boxOf(target, map));
     const metres = roundStep((60 / map.zoom) * report.scene.resolution);
     byId("scale").textContent = distance(metres);

@@ -43,7 +43,7 @@ def page(
     if found.left_out:
         notices.append(f"{found.left_out:,} of the table's rows are not of this scene.")
     if not len(found):
-        notices.append("The table holds no objects.")
+        notices.append("There are no objects to show.")
     report = {
         "scene": _scene_entry(scene) | {"chip": chip},
         "facts": _facts(scene, found),

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 
-from mppflow.errors import SettingsError
+from mppflow.errors import SettingsError, TableError
 from mppflow.progress import Progress, silent
 from mppflow.report.batches import Batches
 from mppflow.report.comparison import compare
 from mppflow.report.detections import place_detections
 from mppflow.report.native import open_native
 from mppflow.report.page import page
+from mppflow.scenes.scene import Scene
 from mppflow.storage import Location, filesystem, write_bytes
 from mppflow.tables.classes import choose_classes
 from mppflow.tables.formats import suffix_of
@@ -34,6 +35,7 @@ def write_report(
     is_page = suffix_of(output) != ".png"
     batches = Batches(detections)
     scene = open_native(source, gsd, bands, batches.metadata.get("gsd"))
+    _check_same_image(batches, scene)
     labels = None if truth is None else read_labels(truth)
     found = place_detections(
         (batch[batch.scores >= min_score] if min_score else batch for batch in batches),
@@ -54,6 +56,16 @@ def write_report(
         content = overlay(scene, found, comparison, progress)
     write_bytes(output, content)
     return len(found)
+
+
+def _check_same_image(batches: Batches, scene: Scene) -> None:
+    """Objects on a map suit any image of their ground. Objects in pixels suit only their own."""
+    size, (height, width) = batches.metadata.get("image_size"), scene.grid.source_shape
+    if size and "crs" not in batches.metadata and list(size) != [width, height]:
+        raise TableError(
+            f"{batches.location} is of an image of {size[0]} × {size[1]} px, and '{scene.name}' "
+            f"has {width} × {height}: give the scene in which the objects were found"
+        )
 
 
 def _check_output(output: Location, source: Location) -> None:

@@ -16,9 +16,7 @@ POSITIVE = click.FloatRange(0, min_open=True)
 @click.option(
     "--iou",
     type=click.FloatRange(0, 1, min_open=True),
-    default=0.25,
-    show_default=True,
-    help="The overlap with the truth that makes a detection right.",
+    help="The overlap with the truth that makes a detection right.  [default: 0.25]",
 )
 @click.option("--within", type=POSITIVE, metavar="METRES", help="Match by distance instead.")
 @click.option("--classes", metavar="A,B", help="The truth's classes to count.")
@@ -30,15 +28,17 @@ def report(
     gsd: float | None,
     bands: str | None,
     min_score: float,
-    iou: float,
+    iou: float | None,
     within: float | None,
     classes: str | None,
 ) -> None:
     """Show DETECTIONS on their scene, as a picture or a page that needs no network."""
     if not all(math.isfinite(value or 0) for value in (gsd, min_score, iou, within)):
         raise click.UsageError("--gsd, --min-score, --iou and --within take finite numbers.")
-    if not truth and (within or classes):
-        raise click.UsageError("--within and --classes need --truth.")
+    if not truth and (iou or within or classes):
+        raise click.UsageError("--iou, --within and --classes need --truth.")
+    if iou and within:
+        raise click.UsageError("--iou and --within are two ways to match: give one.")
     try:
         numbers = [int(number) for number in bands.split(",")] if bands else None
     except ValueError as error:
@@ -56,7 +56,7 @@ def report(
             gsd=gsd,
             bands=numbers,
             min_score=min_score,
-            iou=iou,
+            iou=iou or 0.25,
             within=within,
             classes=[name.strip() for name in (classes or "").split(",") if name.strip()],
             progress=progress,
