@@ -1,16 +1,32 @@
 """Running a trained network on a window of a scene."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.utils import fuse_conv_bn_eval
 
-from mppflow.energy.maps import COST_STEP, FLOOR, Sites
+from mppflow.energy.maps import COST_STEP, FLOOR, Sites, joined
 from mppflow.network.unet import Features, UNet, has_fast_bfloat16
+from mppflow.network.windows import RECEPTIVE_RADIUS, seen_window
 from mppflow.shapes.window import Window
 
 SITES_AT_ONCE = 16384
+LARGEST_PIECE = 2048
+
+
+@contextmanager
+def _on_one_thread() -> Iterator[None]:
+    """torch picks its kernels by the number of threads, and they round differently."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class Predictor:
@@ -26,6 +42,7 @@ class Predictor:
             _fold_batch_norms(network)
         self._network = network.to(self.device, self._dtype, memory_format=self._layout)  # type: ignore[call-overload]
 
+    @_on_one_thread()
     def centre_logits(self, pixels: NDArray[np.uint8]) -> tuple[Tensor, Features]:
         """Both sides of `pixels` must be multiples of the network's stride."""
         with torch.no_grad():
@@ -38,11 +55,21 @@ class Predictor:
         self, pixels: NDArray[np.uint8], valid: NDArray[np.bool_], window: Window, keep: Window
     ) -> Sites:
         """The maps inside `keep`, as tensors on the device, from pixels that cover `window`."""
-        logits, features = self.centre_logits(pixels)
+        return self.sites_from(*self.centre_logits(pixels), valid, window, keep)
+
+    @_on_one_thread()
+    def sites_from(
+        self,
+        logits: Tensor,
+        features: Features,
+        valid: NDArray[np.bool_],
+        window: Window,
+        keep: Window,
+    ) -> Sites:
         area = keep.slices_in(window)
         logits = logits[area].float()
         if not valid[area].all():
-            logits.masked_fill_(torch.from_numpy(~valid[area]).to(self.device), FLOOR)
+            logits = logits.masked_fill(torch.from_numpy(~valid[area]).to(self.device), FLOOR)
         above = logits > FLOOR
         above = above[::2] | above[1::2]
         row, column = (above[:, ::2] | above[:, 1::2]).nonzero().T
@@ -56,6 +83,19 @@ class Predictor:
             )
         ]
         return Sites(places, by_site.clamp(min=FLOOR), torch.cat(costs))
+
+    def sites_of_image(self, pixels: NDArray[np.uint8]) -> Sites:
+        """The maps of a whole image in memory, on the host."""
+        bounds, parts = Window(0, 0, pixels.shape[1], pixels.shape[0]), []
+        for tile in bounds.tiles(LARGEST_PIECE):
+            keep = tile.clipped(bounds).aligned(2)
+            window = seen_window(keep, RECEPTIVE_RADIUS, bounds)
+            inside, shape = window.clipped(bounds), (window.height, window.width)
+            seen, valid = np.zeros((*shape, 3), np.uint8), np.zeros(shape, bool)
+            seen[inside.slices_in(window)] = pixels[inside.slices_in(bounds)]
+            valid[inside.slices_in(window)] = True
+            parts.append(self.sites(seen, valid, window, keep).on_host())
+        return joined(parts)
 
     def _mark_costs(self, features: Features, row: Tensor, column: Tensor) -> Tensor:
         log_probability = self._network.marks(features, torch.zeros_like(row), row, column)

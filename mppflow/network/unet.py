@@ -8,11 +8,6 @@ from torch.nn import functional
 
 from mppflow.shapes.marks import BINS, MARKS
 
-# Windows must start on multiples of the stride for their maps to agree.
-STRIDE = 8
-# No output depends on a pixel further away than this.
-RECEPTIVE_RADIUS = 64
-
 
 class Features(NamedTuple):
     at_half: Tensor

@@ -1,0 +1,77 @@
+"""The functions for Python programs."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from mppflow.models.model import DEFAULT_MODEL, Model, load_model
+from mppflow.pipeline.cluster import Workers, connect
+from mppflow.pipeline.devices import local_gpus, usual_worker_count
+from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.request import open_detection
+from mppflow.pipeline.workers import InProcess
+from mppflow.scenes.opening import open_scene
+from mppflow.storage import Location
+from mppflow.tables.reading import to_geodataframe
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from xarray import Dataset
+
+
+def detect(
+    scene: Any,
+    model: Location | Model = DEFAULT_MODEL,
+    *,
+    aoi: Any = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    work: Location | None = None,
+    **options: Any,
+) -> "GeoDataFrame":
+    """The objects in a raster's path or URL, or in an xarray DataArray, one a row.
+
+    Options are those of the command: gsd, bands, min_score, method, chunk, halo, device, sampler
+    and seed. Without `workers` or `scheduler`, it runs on the current dask client if there is one,
+    else on threads of this process. Workers on other machines need a `work` folder that all share.
+    """
+    checked = DetectOptions.checked({k: v for k, v in options.items() if v is not None})
+    with ExitStack() as stack:
+        work = work or stack.enter_context(TemporaryDirectory(prefix="mppflow-"))
+        detection = open_detection(scene, model, checked, work, aoi)
+        with _workers(workers, scheduler) as pool:
+            detection.run(pool)
+        table = detection.table()
+        detection.clean_up()
+    return to_geodataframe(table, detection.scene.grid.crs)
+
+
+def energy_maps(
+    scene: Any,
+    model: Location | Model = DEFAULT_MODEL,
+    *,
+    gsd: float | None = None,
+    bands: Sequence[int] | None = None,
+) -> "Dataset":
+    """What the network says at each pixel of the model's grid, computed lazily by dask."""
+    from mppflow.pipeline.dataset import lazy_maps
+
+    options, model = DetectOptions.checked({"gsd": gsd, "bands": bands}), load_model(model)
+    opened = open_scene(scene, model.settings.resolution, gsd=options.gsd, bands=options.bands)
+    return lazy_maps(opened, model)
+
+
+def _workers(workers: int | None, scheduler: str | None) -> AbstractContextManager[Workers]:
+    if workers is not None or scheduler:
+        return connect(workers, scheduler)
+    if "distributed" in sys.modules:
+        from distributed import default_client
+
+        from mppflow.pipeline.remote import DaskWorkers
+
+        with suppress(ValueError):
+            return nullcontext(DaskWorkers(default_client()))
+    # Not processes: they would run an unguarded script again, each from its top.
+    return nullcontext(InProcess(usual_worker_count(), local_gpus()))

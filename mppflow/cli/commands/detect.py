@@ -1,0 +1,67 @@
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+
+@click.command()
+@click.argument("scene")
+@click.option("-o", "--output", required=True, metavar="OUT", help="The suffix picks the format.")
+@click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
+@click.option("--gsd", type=float, metavar="METRES", help="Pixel size of an image without a CRS.")
+@click.option("--bands", metavar="1,2,3", help="Red, green and blue, or one band. From 1.")
+@click.option("--aoi", metavar="FILE", help="Search only inside these polygons.")
+@click.option("--min-score", type=float, metavar="S", help="0 keeps all [the model's threshold].")
+@click.option("--method", type=click.Choice(["mpp", "localmax"]), help="[mpp]")
+@click.option("--chunk", type=int, metavar="PX", help="Side of a chunk [up to 2048].")
+@click.option("--halo", type=int, metavar="PX", help="Overlap of chunks [the least, 2·d_max].")
+@click.option("--workers", type=int, metavar="N", help="Local processes [one a core]; 0: this one.")
+@click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler to use instead.")
+@click.option("--work", metavar="DIR", help="For work files; all workers need it [beside OUT].")
+@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]")
+@click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="[auto]")
+@click.option("--seed", type=int, metavar="N", help="[0]")
+@click.option("--prefect", is_flag=True, help="Run as a Prefect flow, even without a server.")
+@click.option("--timings", is_flag=True, help="Also print the core-seconds of each step.")
+def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) -> None:
+    """Find the objects in SCENE, a raster's path or URL, and write their table.
+
+    OUT ends in .parquet, .gpkg, .fgb, .geojson, .csv or .txt. After any failure, the same command
+    does only the work that is missing.
+    """
+    started = time.time()
+    from mppflow.cli.progress import progress_display
+    from mppflow.pipeline.options import DetectOptions
+    from mppflow.pipeline.request import Request
+
+    given = {name: value for name, value in given.items() if value is not None}
+    options = {name: given.pop(name) for name in DetectOptions.model_fields if name in given}
+    request = Request(scene, output, options=DetectOptions.checked(options), **given)
+    with progress_display() as progress:
+        if prefect or _has_prefect_api():
+            request.open()  # bad input is refused in one line, before a server is started
+            from mppflow.flows.detect import run_request
+
+            summary = run_request(request, progress, started)
+        else:
+            summary = request.run(progress, started)
+    for step, seconds in summary.core_seconds.items() if timings else ():
+        click.echo(f"{step}: {seconds:.2f} core-seconds", err=True)
+    click.echo(summary, err=True)
+
+
+def _has_prefect_api() -> bool:
+    """Importing Prefect takes seconds, so it is asked only if a file of its settings is there."""
+    if "PREFECT_API_URL" in os.environ:
+        return bool(os.environ["PREFECT_API_URL"])
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
+    profiles = Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml"))
+    files = (profiles, Path(".env"), Path("prefect.toml"), Path("pyproject.toml"))
+    signs = (b"PREFECT_API_URL", b"[api]", b"api.url", b"[tool.prefect")
+    if not any(s in path.read_bytes() for path in files if path.is_file() for s in signs):
+        return False
+    from mppflow.flows.detect import configured_api
+
+    return bool(configured_api())

@@ -1,0 +1,121 @@
+"""A model is a folder of data: settings, weights and a card. Loading one runs none of its code."""
+
+import hashlib
+import os
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from safetensors import SafetensorError, deserialize
+
+from mppflow.energy.energy import Energy, WeightedTerm
+from mppflow.errors import ModelError, SettingsError
+from mppflow.models.settings import CONSTANT, FORMAT, EnergySettings, ModelSettings
+from mppflow.sampler.schedule import Schedule
+from mppflow.settings import read_toml, suggestion
+from mppflow.storage import Location, filesystem, read_bytes, write_bytes
+from mppflow.text import read_text
+
+DEFAULT_MODEL = "vehicles"
+BUILT_IN_FOLDER = Path(__file__).parent / "builtin"
+SETTINGS_FILE, WEIGHTS_FILE, CARD_FILE = "model.toml", "network.safetensors", "README.md"
+
+
+@dataclass(frozen=True)
+class Model:
+    settings: ModelSettings = field(repr=False)
+    weights: bytes = field(repr=False)  # the network's, as safetensors
+    card: str = field(default="", repr=False)
+    own_terms: tuple[WeightedTerm, ...] = ()  # a user's, which live in their program
+
+    @property
+    def title(self) -> str:
+        return f"{self.settings.name}@{self.settings.version}"
+
+    @cached_property
+    def key(self) -> str:
+        """Equal only for models that give the same results."""
+        digest = hashlib.sha256(self.weights)
+        # Settings that a later release adds, with defaults, must not change a stored key.
+        digest.update(self.settings.model_dump_json(exclude_defaults=True).encode())
+        if self.own_terms:
+            import cloudpickle
+
+            digest.update(cloudpickle.dumps(self.own_terms))
+            for entry in self.own_terms:  # an importable formula is pickled by name alone
+                code = entry.term.formula.__code__
+                digest.update(code.co_code + repr((code.co_consts, code.co_names)).encode())
+        return digest.hexdigest()[:24]
+
+    @cached_property
+    def energy(self) -> Energy:
+        stored = self.settings.energy.energy(self.settings.sizes.ranges)
+        return replace(stored, terms=stored.terms + self.own_terms)
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(**self.settings.schedule.model_dump())
+
+    def with_terms(self, *terms: WeightedTerm) -> "Model":
+        """The same model with more terms in its energy."""
+        names = [CONSTANT, *(entry.name for entry in (*self.energy.terms, *terms))]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ModelError(f"two terms are called '{twice[0]}': give one another name")
+        return replace(self, own_terms=self.own_terms + terms)
+
+    def with_settings(self, **changes: Any) -> "Model":
+        return replace(self, settings=ModelSettings.checked(dict(self.settings) | changes))
+
+    def with_energy(self, energy: Energy) -> "Model":
+        return replace(self, own_terms=()).with_settings(energy=EnergySettings.of(energy))
+
+    def save(self, folder: Location) -> None:
+        if self.own_terms:
+            raise ModelError("a model holds no code, so it cannot be saved with your own terms")
+        root = os.fspath(folder).rstrip("/")
+        write_bytes(f"{root}/{WEIGHTS_FILE}", self.weights)
+        write_bytes(f"{root}/{CARD_FILE}", self.card.encode())
+        # Last: without it, the folder is no model.
+        settings = tomli_w.dumps(self.settings.model_dump(mode="json"))
+        write_bytes(f"{root}/{SETTINGS_FILE}", settings.encode())
+
+
+def built_in_models() -> list[str]:
+    return sorted(path.parent.name for path in BUILT_IN_FOLDER.glob(f"*/{SETTINGS_FILE}"))
+
+
+def load_model(model: "Location | Model" = DEFAULT_MODEL) -> Model:
+    """A built-in model by its name, or any other from its folder or URL."""
+    if isinstance(model, Model):
+        return model
+    root = str(BUILT_IN_FOLDER / model) if model in built_in_models() else os.fspath(model)
+    root = root.removesuffix(f"/{SETTINGS_FILE}").rstrip("/")
+    system, path = filesystem(root)
+    if not system.isfile(f"{path}/{SETTINGS_FILE}"):
+        raise ModelError(
+            f"'{model}' is neither a built-in model nor a folder with a {SETTINGS_FILE}: "
+            + suggestion(os.fspath(model), built_in_models())
+        )
+    settings = _read_settings(f"{root}/{SETTINGS_FILE}")
+    try:
+        weights = read_bytes(f"{root}/{WEIGHTS_FILE}")
+        deserialize(weights)
+    except (OSError, SafetensorError) as error:
+        message = f"{root}/{WEIGHTS_FILE} is missing or damaged: copy the model again"
+        raise ModelError(message) from error
+    has_card = system.isfile(f"{path}/{CARD_FILE}")
+    return Model(
+        settings, weights, read_text(f"{root}/{CARD_FILE}", ModelError) if has_card else ""
+    )
+
+
+def _read_settings(location: str) -> ModelSettings:
+    try:
+        values = read_toml(location)
+        if isinstance(found := values.get("format"), int) and found > FORMAT:
+            raise ModelError(f"{location} has format {found}, newer than {FORMAT}: upgrade mppflow")
+        return ModelSettings.checked(values, location)
+    except SettingsError as error:
+        raise ModelError(str(error)) from error

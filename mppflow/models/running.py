@@ -1,0 +1,109 @@
+"""A model at work on arrays: its network, its sampler and its scores."""
+
+import threading
+from functools import lru_cache
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mppflow.energy.energy import Energy
+from mppflow.energy.item import LOGIT, Rows, in_reading_order
+from mppflow.energy.maps import Sites, lay_out
+from mppflow.models.model import Model
+from mppflow.models.settings import CONSTANT, ModelSettings
+from mppflow.sampler.compiled import CompiledSampler
+from mppflow.sampler.peaks import local_maxima, without_duplicates
+from mppflow.sampler.schedule import Schedule
+from mppflow.shapes.objects import COLUMNS, WIDTH, Objects
+from mppflow.shapes.scored import Scored
+from mppflow.shapes.window import Window
+
+if TYPE_CHECKING:
+    from mppflow.network.inference import Predictor
+
+_loading = threading.Lock()
+
+
+class Sampler(Protocol):
+    energy: Energy
+
+    def anneal(
+        self,
+        sites: Sites,
+        free: Window,
+        schedule: Schedule,
+        seed: int,
+        present: Rows | None = None,
+        proposals: Rows | None = None,
+    ) -> Rows: ...
+
+    def total(self, rows: Rows) -> float: ...
+
+    def changes(self, rows: Rows, pruning: bool = False) -> NDArray[np.float64]: ...
+
+
+def predictor_of(model: Model, device: str = "cpu") -> "Predictor":
+    """Loaded once in each process."""
+    with _loading:
+        return _predictor(model.weights, model.settings.channels, device)
+
+
+@lru_cache(maxsize=2)
+def _predictor(weights: bytes, channels: tuple[int, int, int], device: str) -> "Predictor":
+    from mppflow.network.inference import Predictor
+    from mppflow.network.weights import network_of
+
+    return Predictor(network_of(weights, channels), device)
+
+
+def sampler_of(energy: Energy, kind: str = "auto", device: str = "cpu") -> Sampler:
+    if kind == "compiled" or (kind == "auto" and device == "cpu" and energy.is_built_in):
+        return CompiledSampler(energy)
+    from mppflow.sampler.batched.sampler import TorchSampler
+
+    return TorchSampler(energy, device)
+
+
+def scored_rows(settings: ModelSettings, sampler: Sampler, rows: Rows) -> Scored:
+    """Each object's log Papangelou intensity, split by term, and the probability that it means."""
+    energy = sampler.energy
+    changes = sampler.changes(rows, settings.pruning)
+    shares = 0.0 - np.column_stack([np.full(len(rows), energy.constant), changes * energy.weights])
+    return Scored(
+        _objects(settings, rows),
+        settings.calibration.probability(shares.sum(axis=1)),
+        shares,
+        (CONSTANT, *(entry.name for entry in energy.terms)),
+        (False, *(entry.term.is_data for entry in energy.terms)),
+    )
+
+
+def peak_rows(settings: ModelSettings, sites: Sites, window: Window) -> Rows:
+    """What the plain detector finds. Its rows have a logit, and no costs of marks."""
+    maps = lay_out(sites.on_host(), window)
+    objects, logits = local_maxima(maps, settings.sizes.ranges, window, settings.localmax.smoothing)
+    rows = np.column_stack([objects, logits, np.zeros((len(objects), 3))])
+    if settings.shape != "point":
+        rows = rows[without_duplicates(objects, logits, settings.localmax.overlap)]
+    return in_reading_order(rows)
+
+
+def scored_peaks(settings: ModelSettings, rows: Rows) -> Scored:
+    score = settings.localmax.calibration.probability(rows[:, LOGIT])
+    return Scored(_objects(settings, rows), score, rows[:, [LOGIT]], ("position",), (True,))
+
+
+def find(model: Model, sites: Sites, window: Window, method: str = "mpp", seed: int = 0) -> Scored:
+    """Everything in a window that is small enough to need no tiling, doubtful tail included."""
+    if method == "localmax":
+        return scored_peaks(model.settings, peak_rows(model.settings, sites, window))
+    sampler = sampler_of(model.energy)
+    return scored_rows(model.settings, sampler, sampler.anneal(sites, window, model.schedule, seed))
+
+
+def _objects(settings: ModelSettings, rows: Rows) -> Objects:
+    objects = rows[:, :COLUMNS].copy()
+    if settings.shape == "point":
+        objects[:, WIDTH:] = np.nan
+    return objects

@@ -1,0 +1,133 @@
+"""model.toml: everything about a model but its network's weights."""
+
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, field_validator, model_validator
+
+from mppflow.energy.energy import RADIUS, Energy, WeightedTerm, weighted
+from mppflow.energy.terms import BUILT_IN
+from mppflow.sampler.schedule import Schedule
+from mppflow.settings import Settings, suggestion
+from mppflow.shapes.marks import MarkRanges
+
+FORMAT = 1
+CONSTANT = "constant"  # its name among a score's shares
+
+
+class Sizes(Settings):
+    """In pixels of the model's grid."""
+
+    min_width: float = Field(1.5, gt=0)
+    max_width: float = Field(16, le=256)
+    min_length: float = Field(3, gt=0)
+    max_length: float = Field(48, le=256)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.min_width >= self.max_width or self.min_length >= self.max_length:
+            raise ValueError("each least size must be under the largest")
+        return self
+
+    @property
+    def ranges(self) -> MarkRanges:
+        return MarkRanges(self.min_width, self.max_width, self.min_length, self.max_length)
+
+
+class TermSettings(Settings):
+    kind: str
+    name: str = ""  # needed where a kind is used twice
+    weight: float
+    radius: float = Field(RADIUS, gt=0, le=256)
+    parameters: dict[str, float] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _is_known(self) -> Self:
+        if self.kind not in BUILT_IN:
+            raise ValueError(f"unknown term '{self.kind}': {suggestion(self.kind, BUILT_IN)}")
+        known = BUILT_IN[self.kind].defaults
+        for name in self.parameters.keys() - known.keys():
+            remedy = suggestion(name, known) if known else "remove it"
+            raise ValueError(f"'{self.kind}' has no parameter '{name}': {remedy}")
+        return self
+
+    @classmethod
+    def of(cls, entry: WeightedTerm) -> Self:
+        return cls(
+            kind=entry.term.kind,
+            name=entry.name,
+            weight=entry.weight,
+            radius=entry.radius,
+            parameters=dict(zip(entry.term.defaults, entry.parameters, strict=True)),
+        )
+
+
+class EnergySettings(Settings):
+    constant: float
+    terms: tuple[TermSettings, ...]
+
+    @field_validator("terms")
+    @classmethod
+    def _names_differ(cls, terms: tuple[TermSettings, ...]) -> tuple[TermSettings, ...]:
+        names = [CONSTANT, *(term.name or term.kind for term in terms)]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"two terms are called '{twice[0]}': give one another name")
+        return terms
+
+    @classmethod
+    def of(cls, energy: Energy) -> Self:
+        return cls(constant=energy.constant, terms=tuple(map(TermSettings.of, energy.terms)))
+
+    def energy(self, ranges: MarkRanges) -> Energy:
+        terms = (weighted(t.kind, t.weight, t.name, t.radius, **t.parameters) for t in self.terms)
+        return Energy(self.constant, tuple(terms), ranges)
+
+
+_USUAL = Schedule()
+
+
+class ScheduleSettings(Settings):
+    hottest: float = Field(_USUAL.hottest, gt=0)
+    coldest: float = Field(_USUAL.coldest, gt=0)
+    sweeps: int = Field(_USUAL.sweeps, ge=0)
+    effort: float = Field(_USUAL.effort, gt=0)
+    births: float = Field(_USUAL.births, ge=0, le=0.5)
+    diffusion: float = Field(_USUAL.diffusion, ge=0, le=1)
+    diffusion_step: float = Field(_USUAL.diffusion_step, gt=0)
+    intensity: float = Field(_USUAL.intensity, gt=0)
+
+
+class Calibration(Settings):
+    """From a log intensity, or a peak's logit, to the probability that an object is real."""
+
+    slope: float = Field(1, gt=0)
+    intercept: float = 0
+
+    def probability(self, evidence: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.exp(-np.logaddexp(0, -self.slope * evidence - self.intercept))
+
+
+class LocalMaxima(Settings):
+    smoothing: float = Field(0.125, ge=0, le=1 / 3)
+    overlap: float = Field(0.4, ge=0, le=1)
+    calibration: Calibration = Calibration(slope=3, intercept=1.2)
+    threshold: float = Field(0.5, ge=0, le=1)
+
+
+class ModelSettings(Settings):
+    format: int = FORMAT
+    name: str = Field(pattern=r"^\w[\w.-]*$")
+    version: str = Field("1", pattern=r"^\w[\w.+-]*$")
+    label: str = Field(min_length=1)
+    shape: Literal["rectangle", "point"] = "rectangle"
+    resolution: float = Field(gt=0)  # metres a pixel
+    threshold: float = Field(0.5, ge=0, le=1)
+    pruning: bool = True  # else each object is scored among all the others
+    channels: tuple[int, int, int] = (32, 64, 96)
+    learned_from: tuple[str, ...] = ()  # digests of the scenes that it was fitted or chosen on
+    calibration: Calibration = Calibration()
+    sizes: Sizes = Sizes()
+    schedule: ScheduleSettings = ScheduleSettings()
+    localmax: LocalMaxima = LocalMaxima()
+    energy: EnergySettings

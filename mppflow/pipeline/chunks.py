@@ -1,0 +1,63 @@
+"""The tasks that touch pixels: staging tiles, and annealing a chunk."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from mppflow.energy.item import no_rows
+from mppflow.energy.maps import MARGIN, Sites, no_sites
+from mppflow.models.running import peak_rows, predictor_of, sampler_of
+from mppflow.pipeline.job import Job, Report
+from mppflow.pipeline.layout import BAND, Chunk
+from mppflow.pipeline.work import WorkFolder
+from mppflow.scenes.scene import Scene
+from mppflow.scenes.staging import StagedScene
+from mppflow.shapes.window import Window
+
+TILES_AT_ONCE = 4
+
+
+def stage_tiles(
+    work: WorkFolder, staged: StagedScene, tiles: Sequence[Window]
+) -> tuple[list[int], Report]:
+    """One tile is read while another is resampled or compressed."""
+    report = Report()
+    work.check_visible()
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(staged.stage, tiles)), report.lap("staging")
+
+
+def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
+    """Store the objects that a chunk owns, and what its seams will need."""
+    report, layout, work = Report(), job.layout, job.work
+    if work.has("chunks", chunk):
+        return Report(int(work.read("chunks", chunk)["valid"]), is_reused=True)
+    work.check_visible()
+    core, free, seen = layout.core(chunk), layout.sampled(chunk), layout.seen(chunk)
+    pixels, valid = scene.read(seen)
+    report.count = int(np.count_nonzero(valid[core.slices_in(seen)]))
+    report.lap("reading")
+    sites, rows = no_sites(), no_rows()
+    if report.count:
+        predictor = predictor_of(job.model, job.options.device)
+        report.lap("loading")
+        sites = predictor.sites(pixels, valid, seen, free.padded(MARGIN).aligned(2).clipped(seen))
+        report.lap("network")
+        if job.options.method == "localmax":
+            rows = peak_rows(job.model.settings, sites, free)
+        else:
+            sampler = sampler_of(job.model.energy, job.options.sampler, job.options.device)
+            rows = sampler.anneal(sites, free, job.model.schedule, job.options.seed)
+        report.lap("sampling")
+    owned = core.contains(rows)
+    guests = rows[core.padded(BAND).contains(rows) & ~owned]
+    work.write("rims", chunk, guests=guests, **_rim(sites, core)._asdict())
+    work.write("chunks", chunk, rows=rows[owned], valid=np.array(report.count))
+    return report.lap("writing")
+
+
+def _rim(sites: Sites, core: Window) -> Sites:
+    """Chosen on the device, so that only these few maps leave it."""
+    inner = core.padded(-BAND - MARGIN - 2)
+    return sites.chosen(core.contains(sites.places) & ~inner.contains(sites.places)).on_host()

@@ -1,0 +1,200 @@
+"""The stages of one scene: stage, anneal, reconcile, score. Each resumes from its parts."""
+
+import math
+import os
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import pyarrow as pa
+import shapely
+
+from mppflow.errors import SettingsError
+from mppflow.models.model import Model
+from mppflow.network.windows import STRIDE
+from mppflow.pipeline.chunks import TILES_AT_ONCE, anneal_chunk, stage_tiles
+from mppflow.pipeline.devices import local_gpus
+from mppflow.pipeline.job import Job, Report
+from mppflow.pipeline.layout import PASSES, Chunk, lay_out_chunks
+from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.scores import read_part, score_chunk
+from mppflow.pipeline.seams import Sources, reconcile_seam
+from mppflow.pipeline.work import WorkFolder
+from mppflow.pipeline.workers import InProcess, Workers, device_of
+from mppflow.progress import Progress, silent
+from mppflow.scenes.scene import Scene
+from mppflow.scenes.staging import TILE, StagedScene, needs_staging
+from mppflow.scenes.versions import digest
+from mppflow.shapes.window import Window
+from mppflow.storage import Location, filesystem, is_remote
+from mppflow.tables.schema import SCHEMA
+
+WORK_FORMAT = 1
+WORK_PREFIX = "run-"
+
+
+class Detection:
+    """`work` is a folder that every worker can reach. `aoi` is in pixels of the scene's grid."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        model: Model,
+        options: DetectOptions,
+        work: Location,
+        aoi: shapely.Geometry | None = None,
+    ) -> None:
+        if options.sampler == "compiled" and not model.energy.is_built_in:
+            raise SettingsError("the compiled sampler has only built-in terms: use the torch one")
+        self.scene, self.model, self.options, self.aoi = scene, model, options, aoi
+        self._root = os.fspath(work).rstrip("/") if is_remote(work) else filesystem(work)[1]
+        bounds, reach = scene.grid.bounds, model.energy.reach
+        region = bounds if aoi is None else _box_round(aoi, 2 * reach).clipped(bounds)
+        self.layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
+        self.chunks = self._chunks_worth_reading()
+        self.count = self.valid_pixels = self.reused = 0
+        self.seconds: Counter[str] = Counter()
+        self._source: Scene | StagedScene = scene
+        self._filled: list[Chunk] = []
+
+    def run(self, pool: Workers, progress: Progress = silent) -> None:
+        for stage in (self.stage, self.anneal, self.reconcile, self.score):
+            stage(pool, progress)
+
+    def stage(self, pool: Workers, progress: Progress = silent, to_zarr: bool = True) -> None:
+        self._job = self._plan(device_of(pool, self.options.device))
+        work, layout = self._job.work, self.layout
+        work.create()
+        # One chunk reads each pixel once, so a copy would only cost.
+        if not to_zarr or len(self.chunks) < 2 or not needs_staging(self.scene):
+            return
+        staged = StagedScene(self.scene, f"{work.url}/scene.zarr")
+        staged.create()
+        windows = (layout.seen(chunk).clipped(layout.scene) for chunk in self.chunks)
+        wanted = dict.fromkeys(tile for window in windows for tile in window.tiles(TILE))
+        tiles = [tile for tile in wanted if self.scene.may_have_data(tile)]
+        batches = [tiles[at : at + TILES_AT_ONCE] for at in range(0, len(tiles), TILES_AT_ONCE)]
+        filled: set[Window] = set()
+        task = partial(stage_tiles, work, staged)
+        for batch, (counts, report) in pool.map(task, batches, "staging", progress):
+            filled.update(tile for tile, count in zip(batch, counts, strict=True) if count)
+            self.seconds.update(report.seconds)
+        self._source = staged
+        self.chunks = [c for c in self.chunks if not filled.isdisjoint(layout.core(c).tiles(TILE))]
+
+    def anneal(self, pool: Workers, progress: Progress = silent) -> None:
+        task, on_gpu = partial(anneal_chunk, self._job, self._source), self._job.options.device
+        valid = self._counts(pool, task, self.chunks, "chunks", progress, on_gpu == "cuda")
+        self.chunks = [chunk for chunk in self.chunks if valid[chunk]]
+        self.valid_pixels = sum(valid.values())
+
+    def reconcile(self, pool: Workers, progress: Progress = silent) -> None:
+        active, layout = set(self.chunks), self.layout
+        seams = list(layout.seams_of(self.chunks, active)) if self._has_seams else []
+        task, done = partial(reconcile_seam, self._job_without_weights()), 0
+        for turn in PASSES:
+            tasks = [
+                (seam, self._sources(layout.band(seam).padded(layout.halo), active, turn))
+                for seam in seams
+                if seam.turn == turn
+            ]
+            self._counts(pool, task, tasks, "seams", _onwards(progress, done, len(seams)))
+            done += len(tasks)
+
+    def score(self, pool: Workers, progress: Progress = silent) -> None:
+        active, turns = set(self.chunks), len(PASSES) if self._has_seams else 0
+        tasks = [(c, self._sources(self.layout.sampled(c), active, turns)) for c in self.chunks]
+        task = partial(score_chunk, self._job_without_weights(), self.scene, self.aoi)
+        counts = self._counts(pool, task, tasks, "scores", progress)
+        self._filled = sorted(chunk for (chunk, _), count in counts.items() if count)
+        self.count = sum(counts.values())
+
+    def tables(self) -> Iterator[pa.Table]:
+        """The parts of the table, a chunk at a time."""
+        return (read_part(self._job.work, chunk) for chunk in self._filled)
+
+    def table(self) -> pa.Table:
+        return pa.concat_tables([SCHEMA.empty_table(), *self.tables()])
+
+    def clean_up(self) -> None:
+        self._job.work.remove()
+
+    @property
+    def square_km(self) -> float:
+        """The valid ground that was searched."""
+        pixels = self.valid_pixels if self.aoi is None else min(self.valid_pixels, self.aoi.area)
+        return pixels * self.scene.grid.resolution**2 / 1e6
+
+    @property
+    def _has_seams(self) -> bool:
+        return self.options.method == "mpp"
+
+    def _chunks_worth_reading(self) -> list[Chunk]:
+        layout, aoi = self.layout, self.aoi
+        chunks = [
+            c for c in layout.chunks_in(layout.region) if self.scene.may_have_data(layout.core(c))
+        ]
+        if aoi is None:
+            return chunks
+        shapely.prepare(aoi)
+        return [chunk for chunk in chunks if aoi.intersects(shapely.box(*layout.sampled(chunk)))]
+
+    def _plan(self, device: str) -> Job:
+        options, scene = self.options.model_copy(update={"device": device}), self.scene
+        key = digest(
+            *(WORK_FORMAT, version("mppflow"), self.model.key, options.model_dump_json()),
+            *(scene.fingerprint, scene.name, scene.datetime, self.layout),
+            None if self.aoi is None else self.aoi.wkb_hex,
+        )
+        work = WorkFolder(f"{self._root}/{WORK_PREFIX}{key}")
+        return Job(self.model, options, self.layout, work)
+
+    def _job_without_weights(self) -> Job:
+        return replace(self._job, model=replace(self.model, weights=b"", card=""))
+
+    def _sources(self, window: Window, active: set[Chunk], turns: int) -> Sources:
+        return Sources(
+            tuple(chunk for chunk in self.layout.chunks_in(window) if chunk in active),
+            tuple(seam for seam in self.layout.seams_in(window, active) if seam.turn < turns),
+        )
+
+    def _counts(
+        self,
+        pool: Workers,
+        task: Callable[[Any], Report],
+        items: Sequence[Any],
+        stage: str,
+        progress: Progress,
+        on_gpu: bool = False,
+    ) -> dict[Any, int]:
+        counts = {}
+        for item, report in pool.map(task, items, stage, progress, on_gpu):
+            counts[item] = report.count
+            self.reused += report.is_reused
+            self.seconds.update(report.seconds)
+        return counts
+
+
+def detect_here(scene: Scene, model: Model, options: DetectOptions) -> pa.Table:
+    """A small scene in this process, with no files. The table is the one that a cluster gives."""
+    detection = Detection(scene, model, options, f"memory://mppflow-{uuid.uuid4().hex}")
+    pool = InProcess(gpus=0 if options.device == "cpu" else local_gpus())
+    detection.stage(pool, to_zarr=False)
+    try:
+        for stage in (detection.anneal, detection.reconcile, detection.score):
+            stage(pool)
+        return detection.table()
+    finally:
+        detection.clean_up()
+
+
+def _box_round(area: shapely.Geometry, margin: float) -> Window:
+    return Window(*map(math.floor, area.bounds)).padded(math.ceil(margin) + 1).aligned(STRIDE)
+
+
+def _onwards(progress: Progress, before: int, total: int) -> Progress:
+    return lambda stage, done, _: progress(stage, before + done, total)

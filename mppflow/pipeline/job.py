@@ -1,0 +1,32 @@
+"""What every task of a run is told, and what it reports."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from mppflow.models.model import Model
+from mppflow.pipeline.layout import Layout
+from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.work import WorkFolder
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model
+    options: DetectOptions  # with the device decided
+    layout: Layout
+    work: WorkFolder
+
+
+@dataclass
+class Report:
+    count: int = 0  # of valid pixels or of objects, by stage
+    is_reused: bool = False
+    seconds: Counter[str] = field(default_factory=Counter)  # of the process's CPU, by step
+    _clock: float = field(default_factory=time.process_time)
+
+    def lap(self, step: str) -> "Report":
+        """Charge the time since the last lap to a step."""
+        before, self._clock = self._clock, time.process_time()
+        self.seconds[step] += self._clock - before  # type: ignore[assignment]
+        return self

@@ -1,0 +1,122 @@
+"""From a scene's location to a published table: what the command and the flow share."""
+
+import os
+import time
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from mppflow.errors import SettingsError
+from mppflow.models.model import DEFAULT_MODEL, Model, load_model
+from mppflow.pipeline.cluster import Workers, connect
+from mppflow.pipeline.detection import WORK_PREFIX, Detection
+from mppflow.pipeline.devices import local_gpus
+from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.work import WorkFolder
+from mppflow.pipeline.workers import InProcess, device_of
+from mppflow.progress import Progress, silent
+from mppflow.scenes.failures import label_of
+from mppflow.scenes.opening import open_scene
+from mppflow.storage import Location, filesystem
+from mppflow.tables.writing import check_output, write_table
+
+
+def open_detection(
+    source: Any, model: Location | Model, options: DetectOptions, work: Location, aoi: Any = None
+) -> Detection:
+    model = load_model(model)
+    scene = open_scene(source, model.settings.resolution, gsd=options.gsd, bands=options.bands)
+    if aoi is not None:
+        from mppflow.tables.aoi import read_aoi
+
+        aoi = read_aoi(aoi, scene.grid)
+    return Detection(scene, model, options, work, aoi)
+
+
+@dataclass(frozen=True)
+class Summary:
+    output: str
+    label: str
+    count: int
+    square_km: float
+    seconds: float
+    reused: int  # parts that an earlier run had finished
+    core_seconds: dict[str, float]  # by step
+
+    def __str__(self) -> str:
+        area = f"{self.square_km:,.0f}" if self.square_km >= 1000 else f"{self.square_km:.3g}"
+        resumed = f", reusing {self.reused:,} finished parts" if self.reused else ""
+        return (
+            f"{self.count:,} object{'s' * (self.count != 1)} ({self.label}) in {area} km², "
+            f"in {self.seconds:.1f} s{resumed}: {self.output}"
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    scene: str
+    output: str
+    model: str = DEFAULT_MODEL
+    options: DetectOptions = DetectOptions()  # noqa: RUF009 (it is frozen)
+    aoi: str | None = None
+    work: str | None = None  # by default a hidden folder beside the output
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def run(self, progress: Progress = silent, started: float | None = None) -> Summary:
+        started = started or time.time()
+        detection = self.open()
+        with self.connect(detection) as pool:
+            detection.run(pool, progress)
+        return self.publish(detection, started)
+
+    def open(self) -> Detection:
+        """Whatever can be refused is refused here, before any process is started."""
+        check_output(self.output)
+        for name, given in (("scene", self.scene), ("area of interest", self.aoi)):
+            if given and os.path.realpath(given) == os.path.realpath(self.output):
+                raise SettingsError(f"the output would replace the {name}: give another name")
+        if not self.scheduler:
+            device_of(InProcess(gpus=local_gpus()), self.options.device)
+        work = self.work or self._usual_work
+        return open_detection(self.scene, self.model, self.options, work, self.aoi)
+
+    def connect(self, detection: Detection) -> AbstractContextManager[Workers]:
+        if self.workers is None and not self.scheduler and len(detection.chunks) < 2:
+            return connect(workers=0)  # one chunk is done before a cluster has started
+        return connect(self.workers, self.scheduler)
+
+    def publish(self, detection: Detection, started: float) -> Summary:
+        clock, grid = time.process_time(), detection.scene.grid
+        count = write_table(detection.tables(), self.output, grid.crs, grid)
+        detection.clean_up()
+        if not self.work:
+            self._remove_usual_work()
+        return Summary(
+            label_of(self.output),
+            detection.model.settings.label,
+            count,
+            detection.square_km,
+            time.time() - started,
+            detection.reused,
+            {**detection.seconds, "publishing": time.process_time() - clock},
+        )
+
+    @property
+    def _usual_work(self) -> str:
+        folder, name = os.path.split(self.output)
+        return os.path.join(folder, f".{name}.work")
+
+    def _remove_usual_work(self) -> None:
+        """Parts of runs with other settings, and tables cut short by a kill, are of no more use."""
+        system, path = filesystem(self._usual_work)
+        with suppress(OSError):
+            for entry in system.ls(path, detail=False):
+                if (name := os.path.basename(entry)).startswith(WORK_PREFIX):
+                    WorkFolder(f"{self._usual_work}/{name}").remove()
+            if os.path.isdir(self._usual_work):
+                os.rmdir(self._usual_work)
+                folder, name = os.path.split(os.path.abspath(self.output))
+                for entry in os.listdir(folder):
+                    if entry.startswith(f".{name}.") and entry.endswith(".partial"):
+                        os.remove(os.path.join(folder, entry))
