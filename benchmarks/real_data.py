@@ -1,0 +1,34 @@
+"""The real data that benchmarks read. It lies beside the project, and is no part of it."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from mppflow.learning.examples import Example
+from mppflow.shapes.objects import from_corners
+
+DATA = Path(os.environ.get("MPPFLOW_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+
+def dota_images(split: str) -> list[Path]:
+    folder = DATA / "dota" / split / "images"
+    if not folder.is_dir():
+        sys.exit(f"{folder} is missing: set MPPFLOW_DATA to the folder that holds dota/")
+    return sorted(folder.iterdir())
+
+
+def dota_example(image: Path) -> Example:
+    """A scene at 0.5 m, and its vehicles."""
+    text = (image.parents[1] / "labels" / f"{image.stem}.txt").read_text()
+    lines = [line.split() for line in text.splitlines() if "-vehicle" in line]
+    corners = np.array([line[:8] for line in lines], float).reshape(-1, 4, 2)
+    difficult = np.array([line[9] != "0" for line in lines], bool)
+    pixels = np.array(Image.open(image).convert("RGB"))
+    return Example(image.stem, pixels, from_corners(corners), difficult)
+
+
+def dota_examples(split: str) -> list[Example]:
+    return [dota_example(image) for image in dota_images(split)]
