@@ -1,0 +1,64 @@
+import pytest
+
+from mppflow import load_model
+from mppflow.errors import ModelError
+from mppflow.models.running import predictor_of
+from mppflow.terms import term, weighted
+
+
+@pytest.fixture
+def folder(tmp_path):
+    load_model().save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def test_a_saved_model_loads_unchanged(folder):
+    assert load_model(folder) == load_model("vehicles")
+    assert load_model(folder).key == load_model().key != load_model().with_settings(label="x").key
+
+
+def test_the_built_in_model_is_small_and_states_its_terms():
+    model = load_model()
+    assert len(model.weights) < 10e6
+    assert "academic use only" in model.card.lower()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_settings_saved_on_windows_load(folder, encoding):
+    text = (folder / "model.toml").read_text()
+    (folder / "model.toml").write_text(text, encoding, newline="\r\n")
+    assert load_model(folder).key == load_model().key
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("format = 1", "format = 2\nnovelty = 1", "upgrade mppflow"),
+        ("resolution =", "resolutoin =", "did you mean 'resolution'"),
+        ('kind = "overlap"', 'kind = "overlaps"', "did you mean 'overlap'"),
+        ("[energy]", "[energy", "not valid TOML"),
+    ],
+)
+def test_wrong_settings_are_explained(folder, old, new, cause):
+    (folder / "model.toml").write_text((folder / "model.toml").read_text().replace(old, new))
+    with pytest.raises(ModelError, match=cause):
+        load_model(folder)
+
+
+def test_cut_or_foreign_weights_are_refused(folder):
+    with pytest.raises(ModelError, match="channels"):
+        predictor_of(load_model(folder).with_settings(channels=(8, 8, 8)))
+    (folder / "network.safetensors").write_bytes(load_model().weights[:-9])
+    with pytest.raises(ModelError, match="damaged"):
+        load_model(folder)
+
+
+def test_a_users_term_changes_the_key_and_is_never_saved(tmp_path):
+    @term()
+    def long(y):
+        return y.length
+
+    one, other = (load_model().with_terms(weighted(long, weight)) for weight in (1, 2))
+    assert len({one.key, other.key, load_model().key}) == 3
+    with pytest.raises(ModelError, match="no code"):
+        one.save(tmp_path)
