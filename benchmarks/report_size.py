@@ -70,6 +70,15 @@ TIMED = """async ([zoom, action]) => {
     }
     return times;
 }"""
+KEPT = """async () => {
+    const { x, y } = (await started).objects;
+    const sample = Array.from({ length: 1000 }, (_, k) => Math.floor((k * x.length) / 1000));
+    return [
+        report.term_step,
+        report.tiles.findLast((tile) => tile.reduction > 1)?.reduction ?? 1,
+        sample.filter((i) => hasFullResolution(x[i], y[i])).length / sample.length,
+    ];
+}"""
 
 
 def write_vrt(path: Path, town: Path, repeats: int) -> None:
@@ -146,12 +155,8 @@ def measure_browsing(page: Path) -> None:
             ("clicking an object", 3, "click"),
         ):
             print(f"{name}: {statistics.median(tab.evaluate(TIMED, [zoom, action])):.0f} ms")
-        reductions = tab.evaluate("report.tiles.map((tile) => tile.reduction)")
-        coarse = [reduction for reduction in reductions if reduction > 1]
-        print(
-            f"kept: terms to {tab.evaluate('report.term_step')}, {reductions.count(1)} tiles at "
-            f"full resolution, the finest overview at 1/{min(coarse, default=1)}"
-        )
+        step, overview, sharp = tab.evaluate(KEPT)
+        print(f"kept: terms to {step}, an overview at 1/{overview}, {sharp:.0%} of chips sharp")
         browser.close()
 
 

@@ -35,7 +35,7 @@ function axes(canvas, low, high, top, rise) {
 
 function drawBars(canvas, low, step, all, kept) {
   const top = Math.max(1, ...all);
-  const { pen, px, py } = axes(canvas, low, low + step * all.length, top, Math.max(1, roundStep(top / 4)));
+  const { pen, px, py } = axes(canvas, low, low + step * all.length, top, Math.max(1, roundStep(top / 5)));
   for (const [counts, colour] of [[all, FADED], [kept, BAR]]) {
     pen.fillStyle = colour;
     counts.forEach((count, bin) => {

@@ -74,7 +74,7 @@ def place_detections(
             terms.append((count, _terms(batch)))
         count += len(batch)
         if count <= MOST_IDS:
-            ids.extend(_texts(batch, "id"))
+            ids.extend(_texts(batch, "id").tolist())
     if rows and not count:
         raise TableError(
             f"none of the {rows:,} objects lies in scene '{scene.name}': "
@@ -147,7 +147,8 @@ def _terms(batch: pd.DataFrame) -> Columns:
     lines = _texts(batch, "terms").str.strip().replace("", "{}")
     try:
         table = pyarrow.json.read_json(
-            io.BytesIO("\n".join(lines).encode()), pyarrow.json.ReadOptions(use_threads=False)
+            io.BytesIO("\n".join(lines.tolist()).encode()),
+            pyarrow.json.ReadOptions(use_threads=False),
         )
         shares = {name: table[name].cast(pa.float32(), safe=False) for name in table.column_names}
         if shares and len(table) != len(batch):

@@ -2,11 +2,9 @@
 
 import io
 import math
-from collections.abc import Iterator
 from typing import TypedDict
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image
 
 from mppflow.progress import Progress
@@ -19,6 +17,7 @@ from mppflow.shapes.window import Window
 TILE = 512
 SAMPLES = 8
 TILE_OVERHEAD = 100  # the bytes that say where a tile lies
+CLOSE_UP_PART = 0.6  # of the budget, at most, is set aside for the objects' surroundings
 PYRAMID = 1.45  # all levels against the finest: a third more pixels, and busier ones
 REDUCED_BYTES_A_PIXEL = 0.26  # the least to expect, as text: reduced ground is seldom plain
 
@@ -33,44 +32,52 @@ class Tile(TypedDict):
 
 
 def make_tiles(
-    scene: Scene, centres: NDArray, close_ups: list[Window], budget: int, progress: Progress
+    scene: Scene, vital: list[Window], wanted: list[Window], budget: int, progress: Progress
 ) -> list[Tile]:
-    """Tiles, coarsest first: the whole scene as finely as the budget allows.
+    """Tiles, coarsest first: the whole scene at full resolution, if the budget allows.
 
-    If that is not full resolution, the `close_ups` get it, and then the most crowded places.
+    Otherwise it is reduced, and full resolution goes to the `vital` windows and to as many of the
+    first `wanted` ones as fit.
     """
-    reduction = _finest_reduction(scene, budget)
-    pyramid = _Pyramid(scene, reduction, progress).tiles()
-    if reduction == 1 and sum(map(_size, pyramid)) <= budget:
-        return pyramid
-    wanted = [pyramid[0], *(_full_resolution(scene, window) for window in close_ups), *pyramid[1:]]
-    # The estimate can be wrong. Then the finest level, which comes last, loses some tiles.
-    spent = np.cumsum([_size(tile) for tile in wanted])
-    tiles = wanted[: max(int((spent <= budget).sum()), 1)]
-    left = budget - int(spent[-1])
-    for window in _most_crowded(centres) if left > 0 else []:
-        tile = _full_resolution(scene, window)
-        left -= _size(tile)
-        if left < 0:
-            break
-        tiles.append(tile)
-    return sorted(tiles, key=lambda tile: -tile["reduction"])
-
-
-def _finest_reduction(scene: Scene, budget: int) -> int:
     bounds = scene.grid.bounds
-    if bounds.width * bounds.height * PYRAMID < budget:  # no tile takes a byte a pixel
-        return 1
-    windows = [tile.clipped(bounds) for tile in bounds.tiles(TILE) if scene.may_have_data(tile)]
-    if not windows:
-        return 1
+    ground = [tile.clipped(bounds) for tile in bounds.tiles(TILE) if scene.may_have_data(tile)]
+    pixels = PYRAMID * _area(ground)
+    reduction = 1
+    # No tile takes a byte a pixel, so a small scene needs no trial.
+    if pixels > budget and pixels * (rate := _bytes_a_pixel(scene, ground)) > budget:
+        close = min(_bytes_a_pixel(scene, wanted) * _area(wanted), CLOSE_UP_PART * budget)
+        excess = pixels * max(rate, REDUCED_BYTES_A_PIXEL) / (budget - close)
+        reduction = max(math.ceil(math.sqrt(excess)), 2)
+    pyramid = _Pyramid(scene, reduction, progress).tiles()
+    if reduction == 1 and _size(pyramid) <= budget:
+        return pyramid
+    # The estimate can be wrong. Then the finest level, which comes last, loses some tiles.
+    tiles = [pyramid[0], *(_full_resolution(scene, window) for window in vital), *pyramid[1:]]
+    tiles += _close_ups(scene, wanted, budget - _size(tiles), progress)
+    spent = np.cumsum([_size([tile]) for tile in tiles])
+    kept = tiles[: max(int((spent <= budget).sum()), 1)]
+    return sorted(kept, key=lambda tile: -tile["reduction"])
+
+
+def _bytes_a_pixel(scene: Scene, windows: list[Window]) -> float:
+    """At full resolution, from a sample."""
     chosen = np.random.default_rng(0).permutation(len(windows))[:SAMPLES]
     sample = [windows[index] for index in chosen]
-    rate = sum(_size(_full_resolution(scene, window)) for window in sample) / _area(sample)
-    pixels = PYRAMID * _area(windows)
-    if pixels * rate <= budget:
-        return 1
-    return max(math.ceil(math.sqrt(pixels * max(rate, REDUCED_BYTES_A_PIXEL) / budget)), 2)
+    return _size([_full_resolution(scene, window) for window in sample]) / max(_area(sample), 1)
+
+
+def _close_ups(scene: Scene, wanted: list[Window], budget: int, progress: Progress) -> list[Tile]:
+    """About as many of the first windows as fit, and a few more in case they are small."""
+    if budget <= 0:
+        return []
+    areas = np.cumsum([window.width * window.height for window in wanted])
+    chosen = wanted[: int((areas * _bytes_a_pixel(scene, wanted) <= 1.2 * budget).sum())]
+    tiles = {}
+    # From the top down, since a striped file is slow to read in any other order.
+    for done, window in enumerate(sorted(chosen, key=lambda window: window.top), 1):
+        tiles[window] = _full_resolution(scene, window)
+        progress("close-ups", done, len(chosen))
+    return [tiles[window] for window in chosen]
 
 
 class _Pyramid:
@@ -109,15 +116,6 @@ class _Pyramid:
         return image
 
 
-def _most_crowded(centres: NDArray) -> Iterator[Window]:
-    cells = (centres.clip(min=0) // TILE).astype(np.int64)
-    across = int(cells[:, 0].max(initial=0)) + 1
-    places, counts = np.unique(cells[:, 1] * across + cells[:, 0], return_counts=True)
-    for place in places[np.argsort(-counts, kind="stable")].tolist():
-        left, top = place % across * TILE, place // across * TILE
-        yield Window(left, top, left + TILE, top + TILE)
-
-
 def _full_resolution(scene: Scene, window: Window) -> Tile:
     return _encoded(read_reduced(scene, window, 1), window, 1)
 
@@ -130,8 +128,8 @@ def _encoded(image: Image.Image, window: Window, reduction: int) -> Tile:
     return Tile(left=left, top=top, right=right, bottom=bottom, reduction=reduction, data=data)
 
 
-def _size(tile: Tile) -> int:
-    return len(tile["data"]) + TILE_OVERHEAD
+def _size(tiles: list[Tile]) -> int:
+    return sum(len(tile["data"]) + TILE_OVERHEAD for tile in tiles)
 
 
 def _area(windows: list[Window]) -> int:

@@ -26,8 +26,7 @@ class Page {
     this.density = new DensityMap(byId("density"), objects, (x, y) => this.map.goTo(x, y, Math.max(this.map.zoom, 2)));
     this.connectControls();
     if (truth) this.showAccuracy();
-    const best = objects.score.reduce((top, score, i) => (score > objects.score[top] ? i : top), 0);
-    if (everything.length) this.selected = { layer: objects, i: best };
+    if (report.best.length) this.selected = { layer: objects, i: report.best[0] };
     this.applyColouring();
     this.applyThreshold();
   }

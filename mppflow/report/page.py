@@ -4,7 +4,6 @@ import base64
 import hashlib
 import html
 import json
-import math
 from importlib import resources
 from string import Template
 from typing import Any
@@ -14,13 +13,13 @@ import numpy as np
 from mppflow.errors import TableError
 from mppflow.progress import Progress, silent
 from mppflow.report import colours, layers
+from mppflow.report.close_ups import close_ups
 from mppflow.report.comparison import Comparison
 from mppflow.report.detections import Detections
 from mppflow.report.imagery import make_tiles
 from mppflow.report.packing import packed_size
 from mppflow.scenes.scene import Scene
-from mppflow.shapes.objects import LENGTH, Objects
-from mppflow.shapes.window import Window
+from mppflow.shapes.objects import Objects
 
 MOST_BYTES = 48_000_000
 TERMS_PART = 0.55  # of the bytes that the objects leave; imagery takes the rest
@@ -39,6 +38,7 @@ def page(
 ) -> bytes:
     objects = layers.object_layer(found, comparison)
     chip = max(CHIP, 3 * (objects["usual_length"] or 0))
+    best = [int(found.score.argmax())] if len(found) else []
     notices = []
     if found.left_out:
         notices.append(f"{found.left_out:,} of the table's rows are not of this scene.")
@@ -52,6 +52,7 @@ def page(
         "scored": found.scored,
         "labels": found.labels,
         "ids": found.ids,
+        "best": best,
         "size_step": layers.size_step(found),
         "objects": objects,
         "truth": comparison and layers.truth_layer(comparison),
@@ -67,8 +68,8 @@ def page(
     left -= sum(packed_size(block["columns"]) for block in blocks)
     if step is None:
         notices.append("The share of each term is left out to keep this file small.")
-    close_ups = _close_ups(found, comparison, chip)
-    tiles = make_tiles(scene, found.objects[:, :2], close_ups, left, progress)
+    vital = close_ups(_on_show(found, comparison, best), chip)
+    tiles = make_tiles(scene, vital, close_ups(found.objects, chip), left, progress)
     report |= {"terms": blocks, "term_step": step, "tiles": tiles}
     return _filled(scene.name, report)
 
@@ -97,24 +98,19 @@ def _facts(scene: Scene, found: Detections) -> list[str]:
     facts = [
         scene.datetime and f"{scene.datetime:%Y-%m-%d %H:%M %Z}",
         f"{width:,} × {height:,} px",
-        f"shown at {grid.resolution:.2g} m a pixel",
+        f"{grid.resolution:.2g} m a pixel",
         grid.crs.name if grid.crs else "not georeferenced",
         found.models and f"model {', '.join(found.models)}",
     ]
     return [fact for fact in facts if isinstance(fact, str)]
 
 
-def _close_ups(found: Detections, comparison: Comparison | None, chip: float) -> list[Window]:
-    """Round the object that the page opens with, and round the worst errors."""
-    chosen: Objects = found.objects[[found.score.argmax()] if len(found) else []]
-    if comparison:
-        errors = found.objects[comparison.false_alarms], comparison.truth[comparison.misses]
-        chosen = np.vstack([chosen, *errors])
-    margins = np.fmax(chip, 1.6 * chosen[:, LENGTH]).clip(max=500) / 2 + 8
-    return [
-        Window(int(x), int(y), int(x), int(y)).padded(math.ceil(margin))
-        for (x, y), margin in zip(chosen[:, :2], margins, strict=True)
-    ]
+def _on_show(found: Detections, comparison: Comparison | None, best: list[int]) -> Objects:
+    """The objects whose chips the page opens with."""
+    if not comparison:
+        return found.objects[best]
+    alarms, misses = found.objects[comparison.false_alarms], comparison.truth[comparison.misses]
+    return np.vstack([found.objects[best], alarms, misses])
 
 
 def _filled(title: str, report: dict[str, Any]) -> bytes:

@@ -16,7 +16,7 @@ def picture(run, tmp_path):
         output = tmp_path / "out.png"
         result = run("report", table, "--scene", lot.image, "-o", output, *options)
         assert result.exit_code == 0, result.output
-        return np.array(Image.open(output), int)
+        return np.array(Image.open(output), np.int16)
 
     return drawn
 
@@ -25,7 +25,8 @@ def patches(pixels, colour, slack=25):
     """The centres (x, y) of the patches of one colour, from left to right."""
     if isinstance(colour, str):
         colour = ImageColor.getrgb(colour)
-    labelled, _ = ndimage.label((abs(pixels - colour) < slack).all(axis=2), np.ones((3, 3)))
+    near = [abs(pixels[..., band] - value) < slack for band, value in enumerate(colour)]
+    labelled, _ = ndimage.label(np.all(near, axis=0), np.ones((3, 3)))
     boxes = ndimage.find_objects(labelled)
     return np.array(sorted(((x.start + x.stop) / 2, (y.start + y.stop) / 2) for y, x in boxes))
 

@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -57,6 +58,19 @@ def test_imagery_is_reduced_to_fit_and_stays_in_place(scene, found):
     assert all(mask.all() for reduction, mask in covered.items() if reduction > 1)
     x, y = found.objects[found.score.argmax(), :2].astype(int)
     assert covered[1][y, x] and not covered[1].all()  # the first chip is sharp
+
+
+def test_a_few_objects_in_a_reduced_scene_all_keep_a_sharp_chip(scene, found):
+    few = replace(
+        found, objects=found.objects[:25], score=found.score[:25], label=found.label[:25], terms=[]
+    )
+    tiles = contents(page(scene, few, None, most_bytes=250_000))["tiles"]
+    sharp = np.zeros((HEIGHT, WIDTH), bool)
+    for tile in (tile for tile in tiles if tile["reduction"] == 1):
+        sharp[max(tile["top"], 0) : tile["bottom"], max(tile["left"], 0) : tile["right"]] = True
+    assert sharp.mean() < 0.2
+    for x, y in few.objects[:, :2].astype(int):
+        assert sharp[max(y - 20, 0) : y + 20, max(x - 20, 0) : x + 20].all()
 
 
 def test_terms_are_rounded_and_then_dropped_before_any_object_is(scene, found):
