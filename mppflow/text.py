@@ -25,6 +25,9 @@ def read_text(location: Location, failure: type[MppflowError]) -> str:
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise failure(f"{location}, line {line}, is not Unicode text: save it as UTF-8") from error
+    if "\0" in text:
+        line = text.partition("\0")[0].count("\n") + 1
+        raise failure(f"{location}, line {line}, holds a zero byte: save it again as plain text")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

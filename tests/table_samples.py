@@ -27,6 +27,11 @@ PLACES = {
 }
 
 
+def through(transform, xy):
+    matrix = np.reshape(transform[:6], (2, 3))
+    return xy @ matrix[:, :2].T + matrix[:, 2]
+
+
 def make_scene(folder, place="utm", name="lot"):
     crs, transform = PLACES[place]
     path = folder / f"{place}.tif"

@@ -13,7 +13,7 @@ from mppflow.errors import SettingsError, TableError
 from mppflow.evaluation.matching import Matches, match_outlines
 from mppflow.evaluation.planes import common_plane
 from mppflow.storage import Location
-from mppflow.tables.classes import choose_classes
+from mppflow.tables.classes import answering, choose_classes
 from mppflow.tables.formats import name_of
 from mppflow.tables.geometry import mended
 from mppflow.tables.labels import read_labels
@@ -33,10 +33,18 @@ def match_files(
     gsd: float | None = None,
 ) -> list[Matches]:
     """One `Matches` a scene. `within`, in metres, matches centres in place of outlines."""
-    found, true = zip(*_scenes(detections, truth), strict=True)
-    labels = {name for layer in found for name in layer.classes} - {""}
+    scenes = _scenes(detections, truth)
+    found, true = [pair[0] for pair in scenes], [pair[1] for pair in scenes]
+    labels = sorted({name for layer in found for name in layer.classes} - {""})
+    if len(labels) > 1 and classes:
+        found = answering(found, classes)
+    elif len(labels) > 1:
+        log.warning(
+            "%s holds several labels (%s), scored as one: --classes scores them apart",
+            *(detections, ", ".join(labels[:20])),
+        )
     # A detector of one kind of object answers for that kind alone.
-    chosen = choose_classes(true, labels.pop() if len(labels) == 1 else None, classes)
+    chosen = choose_classes(true, labels[0] if len(labels) == 1 else None, classes)
     return [_match(*pair, iou, within, gsd) for pair in zip(found, chosen, strict=True)]
 
 
@@ -55,6 +63,13 @@ def _match(
         unmatched = np.zeros(len(ours), bool)
         truths = int((~truth.difficult).sum())
         return Matches(found.scores, unmatched, unmatched, truths, np.full(len(ours), -1))
+    else:
+        for layer in found, truth:
+            if (shapely.get_dimensions(layer.geometries) == 0).any():
+                raise SettingsError(
+                    f"{layer.location} holds points, which have no overlap: "
+                    "match them by distance, with --within METRES"
+                )
     return match_outlines(_valid(ours), found.scores, _valid(theirs), truth.difficult, iou, within)
 
 

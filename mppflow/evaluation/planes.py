@@ -10,8 +10,15 @@ import shapely
 from pyproj import CRS
 
 from mppflow.errors import TableError
-from mppflow.tables.geometry import LONLAT, Coordinates, Geometries, centres, reprojected
-from mppflow.tables.layer import Layer, could_be_lonlat
+from mppflow.tables.geometry import (
+    LONLAT,
+    Coordinates,
+    Geometries,
+    centres,
+    could_be_lonlat,
+    reprojected,
+)
+from mppflow.tables.layer import Layer
 
 NEARBY = 10_000  # metres within which coordinates of no stated CRS are taken to share the other's
 
@@ -51,9 +58,11 @@ def _settled(layer: Layer, other: Layer) -> Layer:
         return replace(layer, crs=None) if layer.may_be_pixels else layer
     if layer.crs is None:
         local = _local_crs(other)
+        extent = shapely.envelope(shapely.multipoints(centres(_in_metres(other, local))))
         for crs in [other.crs, LONLAT] if could_be_lonlat(layer.geometries) else [other.crs]:
             places = reprojected(shapely.centroid(layer.geometries), crs, local)
-            if np.hypot(*shapely.get_coordinates(places).T).min() < NEARBY:
+            places = places[np.isfinite(shapely.bounds(places)).all(axis=1)]
+            if (shapely.distance(extent, places) < NEARBY).any():
                 return replace(layer, crs=crs)
     return layer
 
@@ -133,8 +142,14 @@ def _check_same_ground(found: Layer, truth: Layer, plane: Plane, local: CRS) -> 
             log.warning("%s and %s are of different ground", found.location, truth.location)
         return
     pixels = (centres(plane.truth) - axes[0]) @ np.linalg.inv(axes[1:] - axes[0])
-    if not (np.abs(pixels) <= np.array(found.metadata["image_size"]) * 0.55).all(axis=1).any():
+    inside = (np.abs(pixels) <= np.array(found.metadata["image_size"]) * 0.55).all(axis=1)
+    if not inside.any():
         raise _misses(truth, found)
+    if not inside.all():
+        log.warning(
+            "%s: %d objects lie well beyond the image of %s, and count as missed",
+            *(truth.location, (~inside).sum(), found.location),
+        )
 
 
 def _misses(stray: Layer, other: Layer) -> TableError:

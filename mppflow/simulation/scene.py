@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 import rasterio
-from rasterio.transform import from_origin
+from affine import Affine
 
 from mppflow.errors import SettingsError
 from mppflow.progress import Progress, silent
@@ -28,6 +28,7 @@ from mppflow.tables.writing import check_output, write_table
 
 CRS = "EPSG:32631"
 ORIGIN = (500_000, 4_830_000)  # on the zone's central meridian, where grid north is true north
+LARGEST = 1_000_000  # pixels a side: 500 km, which is as far as one UTM zone reaches
 _NO_ENERGY = ("log_intensity", "data_share", "prior_share", "terms")
 
 
@@ -49,8 +50,10 @@ def simulate_scene(
         raise SettingsError(f"{location} is not the name of a GeoTIFF: end it with .tif")
     if os.path.isdir(location):
         raise SettingsError(f"{location} is a folder: name a file to write")
-    if size < 1 or seed < 0:
-        raise SettingsError("a scene needs a size of at least 1 and a seed of at least 0")
+    if not 1 <= size <= LARGEST:
+        raise SettingsError(f"--size is {size}: give 1 to {LARGEST:,} px")
+    if seed < 0:
+        raise SettingsError(f"--seed is {seed}: give 0 or more")
     truth = truth_location(location)
     check_output(truth)
     with atomic_file(location) as partial, TemporaryFile(dir=partial.parent) as objects:
@@ -70,7 +73,7 @@ def _paint(path: Path, objects: IO[bytes], bounds: Window, seed: int, progress: 
         "dtype": "uint8",
         "photometric": "RGB",
         "crs": CRS,
-        "transform": from_origin(*ORIGIN, GSD, GSD),
+        "transform": Affine(GSD, 0, ORIGIN[0], 0, -GSD, ORIGIN[1]),
         "tiled": True,
         "blockxsize": BLOCK,
         "blockysize": BLOCK,

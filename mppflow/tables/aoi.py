@@ -4,19 +4,16 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import shapely
 from pyproj import CRS
 
 from mppflow.errors import TableError
-from mppflow.tables.formats.geojson import from_document
-from mppflow.tables.geometry import LONLAT, mended, near_longitude, reprojected
-from mppflow.tables.layer import Layer, could_be_lonlat, from_frame
+from mppflow.tables.geometry import LONLAT, could_be_lonlat, mended, near_longitude, reprojected
 from mppflow.tables.placing import on_grid
-from mppflow.tables.reading import read_layer
 
 if TYPE_CHECKING:
     from mppflow.scenes.grid import Grid
+    from mppflow.tables.layer import Layer
 
 MARGIN = 16  # pixels kept round the grid, so that an area that covers it covers its edge too
 STEPS = 256  # straight edges bend on the way to the grid, so they are cut into short ones
@@ -51,7 +48,14 @@ def read_aoi(source: Any, grid: "Grid") -> shapely.Geometry:
     )
 
 
-def _layer(source: Any) -> Layer:
+def _layer(source: Any) -> "Layer":
+    # Imported here, so that a detection without an area does not load pandas.
+    import pandas as pd
+
+    from mppflow.tables.formats.geojson import from_document
+    from mppflow.tables.layer import Layer, from_frame
+    from mppflow.tables.reading import read_layer
+
     name = "the area of interest"
     if isinstance(source, str | os.PathLike):
         return read_layer(source)
@@ -62,7 +66,7 @@ def _layer(source: Any) -> Layer:
     return from_document(getattr(source, "__geo_interface__", source), name)
 
 
-def _area(layer: Layer) -> shapely.Geometry:
+def _area(layer: "Layer") -> shapely.Geometry:
     if not np.isfinite(shapely.get_coordinates(layer.geometries)).all():
         raise TableError(f"{layer.location} has a coordinate that is not a number: mend it")
     area = _union(shapely.force_2d(layer.geometries))

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-import math
+import re
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ import shapely
 from mppflow.errors import ModelError
 from mppflow.shapes.objects import Objects, canonical, corners
 from mppflow.shapes.scored import Scored
+from mppflow.tables.columns import blobs, floats, repeated, texts
 from mppflow.tables.geometry import Geometries, near_longitude
 from mppflow.tables.schema import BBOX_FIELDS, SCHEMA
 
@@ -29,31 +30,37 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
     if shape not in SHAPES:
         raise ModelError(f"model {model} has the unknown shape '{shape}': upgrade mppflow")
     if not len(found):
-        return SCHEMA.empty_table()
+        return pa.Table.from_arrays([pa.nulls(0, field.type) for field in SCHEMA], schema=SCHEMA)
     grid, objects = scene.grid, canonical(found.objects)
     is_data = np.array(found.is_data, bool)
     data, prior = found.shares[:, is_data].sum(axis=1), found.shares[:, ~is_data].sum(axis=1)
     col, row = grid.to_source(objects[:, :2]).T
-    constants = {"scene": scene.name, "datetime": scene.datetime, "model": model, "label": label}
-    columns: dict[str, Any] = {
-        "id": _ids(objects if shape == "rectangle" else objects[:, :2], scene, model),
+    numbers = {
         "col": col,
         "row": row,
         "score": found.score,
         "log_intensity": data + prior,
         "data_share": data,
         "prior_share": prior,
-        "terms": _terms(found),
     }
     if shape == "rectangle":
-        columns["length_m"], columns["width_m"], columns["heading_deg"] = grid.on_ground(objects)
-        columns |= geometry_columns(_outlines(objects, grid))
+        numbers["length_m"], numbers["width_m"], numbers["heading_deg"] = grid.on_ground(objects)
+        columns = geometry_columns(_outlines(objects, grid))
     else:
-        columns |= geometry_columns(shapely.points(grid.to_crs(objects[:, :2])))
+        objects = objects[:, :2]
+        columns = geometry_columns(shapely.points(grid.to_crs(objects)))
+    columns |= {name: floats(values) for name, values in numbers.items()}
+    columns |= {"id": texts(_ids(objects, scene, model)), "terms": texts(_terms(found))}
+    constants: dict[str, Any] = {
+        "scene": scene.name,
+        "datetime": scene.datetime,
+        "model": model,
+        "label": label,
+    }
     arrays = [
-        pa.array(columns[field.name], field.type)
+        columns[field.name]
         if field.name in columns
-        else pa.repeat(pa.scalar(constants.get(field.name), field.type), len(found))
+        else repeated(constants.get(field.name), field.type, len(found))
         for field in SCHEMA
     ]
     return pa.Table.from_arrays(arrays, schema=SCHEMA)
@@ -61,9 +68,9 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
 
 def geometry_columns(geometries: Geometries) -> dict[str, pa.Array]:
     """The `geometry` and `bbox` columns of these outlines."""
-    edges = [pa.array(edge) for edge in shapely.bounds(geometries).T]
+    edges = [floats(edge) for edge in shapely.bounds(geometries).T]
     return {
-        "geometry": pa.array(shapely.to_wkb(geometries), pa.binary()),
+        "geometry": blobs(shapely.to_wkb(geometries).tolist()),
         "bbox": pa.StructArray.from_arrays(edges, BBOX_FIELDS),
     }
 
@@ -91,13 +98,10 @@ def _ids(objects: Objects, scene: "Scene", model: str) -> list[str]:
 
 
 def _terms(found: Scored) -> list[str]:
-    names = [json.dumps(name) for name in found.terms]
-    return [
-        "{"
-        + ",".join(
-            f"{name}:{share:.10g}" if math.isfinite(share) else f"{name}:null"
-            for name, share in zip(names, shares, strict=True)
-        )
-        + "}"
-        for shares in found.shares.tolist()
-    ]
+    """JSON objects, which have no word for infinity: such a share is null."""
+    names = [json.dumps(name).replace("%", "%%") for name in found.terms]
+    template = "{" + ",".join(f"{name}:%.10g" for name in names) + "}"
+    rows = [template % tuple(shares) for shares in found.shares.tolist()]
+    for index in np.flatnonzero(~np.isfinite(found.shares).all(axis=1)):
+        rows[index] = re.sub(r'":(-?inf|nan)', '":null', rows[index])
+    return rows

@@ -1,7 +1,9 @@
 """Which classes of a set of labels a model is meant to find."""
 
 import difflib
+import logging
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -15,6 +17,8 @@ KINDS = (
     {"tree", "crown", "palm"},
     {"building", "house"},
 )
+
+log = logging.getLogger(__name__)
 
 
 def choose_classes(
@@ -35,12 +39,32 @@ def choose_classes(
     else:
         chosen = [name for name in present if _means(name, str(label))]
         # A harbour has no vehicles, and that is no mistake. Unknown names are one.
-        if not chosen and not any(_means(name, min(kind)) for name in present for kind in KINDS):
+        unknown = [name for name in present if name not in chosen and not _is_known(name)]
+        if unknown == present:
             raise TableError(
                 f"no class in {source} means '{label}': "
                 f"choose from {', '.join(present[:20])} with --classes"
             )
+        if unknown:
+            log.warning(
+                "%s: not taken for '%s': %s; --classes chooses otherwise",
+                *(source, label, ", ".join(unknown[:20])),
+            )
     return [file[np.isin(file.classes, [*chosen, ""])] for file in files]
+
+
+def answering(files: Sequence[Layer], classes: Collection[str]) -> list[Layer]:
+    """Of detections with several labels, those that stand for one of the truth's `classes`."""
+    labels = {name for file in files for name in file.classes}
+    named = [label for label in labels if _words(label) in map(_words, classes)]
+    chosen = named or [label for label in labels if any(_means(name, label) for name in classes)]
+    if not chosen:
+        log.warning("no detection in %s is labelled %s", files[0].location, " or ".join(classes))
+    return [file[np.isin(file.classes, [*chosen, ""])] for file in files]
+
+
+def _is_known(name: str) -> bool:
+    return any(_means(name, min(kind)) for kind in KINDS)
 
 
 def _named(present: list[str], classes: Collection[str], source: str) -> list[str]:
@@ -72,7 +96,10 @@ def _means(name: str, label: str) -> bool:
 
 
 def _words(name: str) -> list[str]:
-    return [_singular(word) for word in re.findall(r"[^\W_]+", name.casefold())]
+    return [
+        _singular(word)
+        for word in re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold())
+    ]
 
 
 def _singular(word: str) -> str:

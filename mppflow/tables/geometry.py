@@ -1,5 +1,6 @@
 """Between object arrays and shapely geometries, and from one CRS to another."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,6 @@ def centres(geometries: Geometries) -> Coordinates:
     return shapely.get_coordinates(shapely.centroid(geometries))
 
 
-def geometry_types(geometries: Geometries) -> set[str]:
-    _, firsts = np.unique(shapely.get_type_id(geometries), return_index=True)
-    return {geometry.geom_type for geometry in geometries[firsts]}
-
-
 def to_objects(geometries: Geometries) -> Objects:
     """Quadrilaterals as they are, other outlines as their least rectangle, points without marks."""
     objects = np.full((len(geometries), COLUMNS), np.nan)
@@ -73,13 +69,18 @@ def reprojected(geometries: Geometries, source: CRS, target: CRS) -> Geometries:
     if source.equals(target, ignore_axis_order=True):
         return geometries
     try:
-        transformer = Transformer.from_crs(source, target, always_xy=True)
+        transformer = _transformer(source, target)
     except ProjError as error:
         raise TableError(
             f"coordinates in '{source.name}' cannot be converted to '{target.name}': "
             "check the CRS, or use a format that keeps it, such as .parquet"
         ) from error
     return shapely.transform(geometries, lambda xy: np.column_stack(transformer.transform(*xy.T)))
+
+
+@lru_cache(maxsize=32)
+def _transformer(source: CRS, target: CRS) -> Transformer:
+    return Transformer.from_crs(source, target, always_xy=True)
 
 
 def near_longitude(longitudes: Coordinates, reference: Coordinates | float) -> Coordinates:
@@ -106,3 +107,7 @@ def _cut(outline: shapely.Geometry) -> shapely.Geometry:
     halves = shapely.get_parts([west, shapely.transform(east, lambda xy: xy - (360, 0))])
     halves = halves[shapely.area(halves) > 0]
     return halves[0] if len(halves) == 1 else shapely.multipolygons(halves)
+
+
+def could_be_lonlat(geometries: Geometries) -> bool:
+    return bool((np.abs(shapely.get_coordinates(geometries)) <= (360, 90)).all())

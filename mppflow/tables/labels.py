@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from mppflow.errors import TableError
 from mppflow.shapes.objects import Objects, no_objects
 from mppflow.storage import Location
-from mppflow.tables.geometry import LONLAT, Geometries, to_objects
-from mppflow.tables.layer import Layer, could_be_lonlat, from_frame
+from mppflow.tables.geometry import LONLAT, Geometries, could_be_lonlat, to_objects
+from mppflow.tables.layer import Layer, from_frame
 from mppflow.tables.placing import image_outline, on_grid
 from mppflow.tables.reading import read_layer
 
@@ -31,6 +31,8 @@ log = logging.getLogger(__name__)
 def read_labels(location: Location) -> Labels:
     """One row an object. Rows without a geometry are left out."""
     layer = read_layer(location)
+    if "stac_version" in layer.attributes:  # its footprint would pass for one huge object
+        raise TableError(f"{location} is STAC metadata, not labels: give the image a label file")
     layer = layer[~(shapely.is_missing(layer.geometries) | shapely.is_empty(layer.geometries))]
     if not np.isfinite(shapely.get_coordinates(layer.geometries)).all():
         raise TableError(f"{location} has a coordinate that is not a number: mend or drop it")

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -112,9 +112,5 @@ def parse_crs(name: Any, location: Location) -> CRS:
         return CRS.from_user_input(name)
     except CRSError as error:
         raise TableError(
-            f"{location} names the unknown CRS '{str(name)[:60]}': use a code such as EPSG:32631"
+            f"{location} names the unknown CRS {str(name)[:60]!r}: use a code such as EPSG:32631"
         ) from error
-
-
-def could_be_lonlat(geometries: Geometries) -> bool:
-    return bool((np.abs(shapely.get_coordinates(geometries)) <= (360, 90)).all())

@@ -6,6 +6,7 @@ from pathlib import PurePosixPath
 
 from mppflow.errors import TableError
 from mppflow.storage import Location, filesystem, is_remote
+from mppflow.tables.access import entry_type
 from mppflow.tables.formats import READ
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".zarr")
@@ -55,8 +56,8 @@ def table_files(folder: Location) -> dict[str, str]:
 
 
 def is_folder(location: Location) -> bool:
-    system, path = filesystem(location)
-    return not str(location).startswith(("http://", "https://")) and system.isdir(path)
+    on_the_web = str(location).startswith(("http://", "https://"))
+    return not on_the_web and entry_type(location) == "directory"
 
 
 def _label_candidates(folder: Location) -> dict[str, list[str]]:

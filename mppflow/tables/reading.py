@@ -6,7 +6,8 @@ import pandas as pd
 import pyarrow as pa
 
 from mppflow.errors import TableError
-from mppflow.storage import Location, filesystem
+from mppflow.storage import Location
+from mppflow.tables.access import entry_type
 from mppflow.tables.formats import READ, format_of, name_of, suffix_of
 from mppflow.tables.geometry import centres
 from mppflow.tables.layer import Layer
@@ -17,12 +18,10 @@ if TYPE_CHECKING:
 
 
 def read_layer(location: Location) -> Layer:
-    system, path = filesystem(location)
-    try:
-        is_folder = system.info(path)["type"] == "directory"
-    except FileNotFoundError as error:
-        raise TableError(f"{location} does not exist: check the path") from error
-    if is_folder:
+    entry = entry_type(location)
+    if entry is None:
+        raise TableError(f"{location} does not exist: check the path")
+    if entry == "directory":
         raise TableError(f"{location} is a folder: name a file in it")
     return format_of(location, READ).read(location)
 

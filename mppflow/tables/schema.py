@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import shapely
 
 from mppflow.errors import TableError
@@ -15,6 +16,15 @@ METADATA_KEY = "mppflow"  # a JSON object, in every format that has room for one
 BATCH_ROWS = 65_536  # rows written at a time, and the size of a Parquet row group
 
 BBOX_FIELDS = ("xmin", "ymin", "xmax", "ymax")
+_WKB_TYPES = {
+    1: "Point",
+    2: "LineString",
+    3: "Polygon",
+    4: "MultiPoint",
+    5: "MultiLineString",
+    6: "MultiPolygon",
+    7: "GeometryCollection",
+}
 
 SCHEMA = pa.schema(
     [
@@ -47,6 +57,12 @@ ATTRIBUTES = [name for name in SCHEMA.names if name not in ("geometry", "bbox")]
 
 def outlines_of(table: pa.Table) -> Geometries:
     return shapely.from_wkb(table["geometry"].to_numpy())
+
+
+def geometry_types(table: pa.Table) -> set[str]:
+    """Read from the first five bytes of each outline: its byte order, then its type."""
+    heads = pc.binary_slice(table["geometry"], 0, 5).unique().to_pylist()
+    return {_WKB_TYPES[int.from_bytes(head[1:], "little" if head[0] else "big")] for head in heads}
 
 
 def plain_attributes(table: pa.Table) -> pa.Table:

@@ -140,3 +140,35 @@ def test_ids_of_classes_are_not_guessed_at(tmp_path, refusal):
     found = write(scene, tmp_path / "found.parquet", np.array([[5.0, 12, 4, 10, 0]]))
     (tmp_path / "truth.txt").write_text(line(0, "3"))
     assert "--classes" in refusal(found, tmp_path / "truth.txt")
+
+
+def test_detections_of_several_labels_are_scored_apart_on_request(tmp_path, figures, caplog):
+    found, truth = tmp_path / "found.txt", tmp_path / "truth.txt"
+    found.write_text(line(0, "vehicle") + line(20, "boat") + line(40, "boat"))
+    truth.write_text(line(0) + line(20, "ship"))
+    assert figures(found, truth)["found"] == 3 and "scored as one" in caplog.text
+    for name, counts in {"small-vehicle": (1, 1, 1), "ship": (1, 2, 1)}.items():
+        result = figures(found, truth, "--classes", name)
+        assert (result["truths"], result["found"], result["hits"]) == counts
+
+
+def test_a_score_may_stand_in_place_of_the_class(tmp_path, figures):
+    found, truth = tmp_path / "found.txt", tmp_path / "truth.txt"
+    found.write_text(line(0, "0.5", "") + line(20, "1.0", "") + line(40, "0.25", ""))
+    truth.write_text(line(0))
+    assert figures(found, truth)["ap"] == 0.5
+
+
+def test_truth_of_no_stated_crs_may_lie_far_from_the_first_detection(tmp_path, figures):
+    found, truth = tmp_path / "found.csv", tmp_path / "truth.csv"
+    found.write_text("x,y,crs\n500000,4800000,EPSG:32631\n530000,4800000,EPSG:32631")
+    truth.write_text("x,y\n530000,4800001")
+    assert figures(found, truth, "--within", 2)["hits"] == 1
+
+
+def test_truth_beyond_the_image_is_missed_with_a_warning(tmp_path, figures, caplog):
+    scene = make_scene(tmp_path)
+    objects = np.vstack([cars(scene, 1), shifted(cars(scene, 1), 900, 0)])
+    found = write(scene, tmp_path / "found.parquet", objects[:1])
+    assert figures(found, write(scene, tmp_path / "truth.parquet", objects))["recall"] == 0.5
+    assert "beyond the image" in caplog.text

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import rasterio
+from table_samples import through
 
 from mppflow.simulation import scene as simulation
 from mppflow.simulation.town import BLOCK, town_block
@@ -22,7 +23,7 @@ def test_the_scene_and_its_truth_are_the_town_cut_to_size(tmp_path, run):
     with rasterio.open(tmp_path / "s.tif") as image:
         assert np.array_equal(image.read().transpose(1, 2, 0), town[:400, :400])
         assert truth.crs.to_epsg() == image.crs.to_epsg() and image.res == (0.5, 0.5)
-        centres = np.column_stack(~image.transform * (truth.centroid.x, truth.centroid.y))
+        centres = through(~image.transform, truth.centroid.get_coordinates().to_numpy())
     assert len(cars) > 50 and centres == pytest.approx(cars[:, :2], abs=1e-4)
     assert truth["length_m"].to_numpy() == pytest.approx(cars[:, 3] / 2, rel=1e-3)
     assert np.abs((truth["heading_deg"] - np.degrees(cars[:, 4])) % 180 - 90).max() < 0.05
@@ -50,6 +51,7 @@ def test_s3_gets_the_same_scene(tmp_path, bucket):
         ("s.tif", ["--model", "trees"], "--model vehicles"),
         ("s.png", [], ".tif"),
         ("s.tif", ["--size", 0], "--size"),
+        ("s.tif", ["--size", 10**10], "--size"),
     ],
 )
 def test_bad_requests_are_refused(tmp_path, run, name, words, cause):

@@ -4,7 +4,7 @@ import geopandas
 import numpy as np
 import pytest
 import shapely
-from table_samples import PLACES, make_scene
+from table_samples import PLACES, make_scene, through
 
 from mppflow.errors import TableError
 from mppflow.tables.aoi import OutsideAreaError, read_aoi
@@ -14,7 +14,7 @@ AREA = shapely.box(20, 30, 200, 140) - shapely.box(50, 50, 70, 70)  # in source 
 
 
 def on_map(place):
-    return shapely.transform(AREA, lambda xy: np.column_stack(PLACES[place][1] * tuple(xy.T)))
+    return shapely.transform(AREA, lambda xy: through(PLACES[place][1], xy))
 
 
 def assert_is_the_area(placed, grid):

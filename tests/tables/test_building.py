@@ -1,12 +1,17 @@
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import shapely
 from pyproj import Geod
-from table_samples import PLACES, TAKEN, cars, make_scene, make_table, scored
+from table_samples import PLACES, TAKEN, cars, make_scene, make_table, scored, through
 
 from mppflow.shapes.objects import no_objects
+from mppflow.shapes.scored import Scored
 from mppflow.tables.building import build_table
 from mppflow.tables.reading import to_geodataframe
 from mppflow.tables.schema import SCHEMA
@@ -24,7 +29,7 @@ def test_columns_agree_with_the_outline_measured_on_the_ellipsoid(tmp_path, plac
     centres = shapely.get_coordinates(shapely.centroid(frame.geometry.to_numpy()))
     if place == "antimeridian":
         centres[:, 0] %= 360
-    pixels = np.column_stack(~PLACES[place][1] * tuple(centres.T))
+    pixels = through(~PLACES[place][1], centres)
     assert pixels == pytest.approx(frame[["col", "row"]].to_numpy(), abs=0.02)
 
     for car in frame.to_crs(4326).itertuples():
@@ -88,3 +93,32 @@ def test_points_have_no_marks_and_an_empty_table_has_every_column(tmp_path):
     assert set(frame.geom_type) == {"Point"}
     assert frame[["length_m", "width_m", "heading_deg"]].isna().all(axis=None)
     assert make_table(scene, no_objects()).equals(SCHEMA.empty_table())
+
+
+def test_terms_stay_json_whatever_their_names_and_shares(tmp_path):
+    scene = make_scene(tmp_path)
+    shares = np.array([[-np.inf, 0.5], [np.nan, 1e-30]])
+    found = Scored(cars(scene, 2), np.ones(2), shares, ('5% "infill"', "nan"), (True, False))
+    terms = build_table(found, scene, "m-1", "vehicle", "rectangle")["terms"].to_pylist()
+    assert [json.loads(text, parse_constant=pytest.fail) for text in terms] == [
+        {'5% "infill"': None, "nan": 0.5},
+        {'5% "infill"': None, "nan": 1e-30},
+    ]
+
+
+def test_writing_geoparquet_loads_no_data_frame_library(tmp_path):
+    script = """
+import sys
+from pathlib import Path
+from table_samples import cars, make_scene, make_table
+import mppflow.tables.aoi
+from mppflow.tables.writing import write_table
+scene = make_scene(Path())
+parts = [make_table(scene), make_table(scene, cars(scene, 0))]
+rows = write_table(parts, "t.parquet", scene.grid.crs, scene.grid)
+print(rows, *{"pandas", "geopandas", "pyogrio"} & set(sys.modules))
+"""
+    tests = Path(__file__).parents[1]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tests), str(tests.parent)])}
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
+    assert output.split() == [b"12"]

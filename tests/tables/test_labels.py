@@ -96,6 +96,7 @@ def test_bare_points_have_no_marks(saved, grid):
     for name, text in [
         ("a.csv", "x,y\n30.5,20"),
         ("a.csv", "Col;Row\n30,5;20"),
+        ("a.csv", "x,y,row,confidence\n30.5,20,B2,high"),
         ("a.csv", "x;y\n700.015,25;4.829.990,0"),
         ("a.csv", f"Latitude,Longitude\n{place.y},{place.x}"),
         ("a.csv", f"x,y\n{place.x},{place.y}"),
@@ -140,6 +141,11 @@ def test_an_empty_file_labels_nothing(saved, grid, name, text):
         ("a.geojson", collection(shapely.box(5.1, 43.2, 5.10005, 43.20002)), "all miss"),
         ("a.txt", DOTA + "1 2 3 4 car", "line 2"),
         ("a.txt", "0 0.5 0.5 0.1 0.1", "line 1"),
+        ("a.txt", "0 25.5 18 35.5 18 35.5 22 25.5 22.5", "line 1"),
+        ("a.txt", DOTA.replace("1\n", "1,checked"), "line 1"),
+        ("a.txt", DOTA + "\0" * 40, "line 2, holds a zero byte"),
+        ("a.csv", "x,y\nleft,top", "line 2"),
+        ("a.json", collection(ON_MAP, stac_version="1.0.0"), "STAC"),
         ("a.txt", "0 0.1 0.1 0.2 0.1 0.2 0.3 0.1 0.3", "YOLO"),
         ("a.csv", "x,y\n1,2\n\n3,four", "line 4, has 'four' under y"),
         ("a.csv", "x,y\n1,2\n3,", "line 3"),
@@ -172,13 +178,15 @@ def test_labels_on_a_map_may_cover_more_ground(saved, grid, caplog):
     assert "beyond the image" in caplog.text
 
 
-def test_a_label_chooses_the_classes_that_mean_it(saved):
+def test_a_label_chooses_the_classes_that_mean_it(saved, caplog):
     def chosen(present, label, classes=None):
         text = "x,y,class\n" + "".join(f"1,1,{name}\n" for name in present)
         return list(choose_classes([read_labels(saved("a.csv", text))], label, classes)[0].classes)
 
     names = ["small-vehicle", "Large Vehicle", "ship", "buses", "car park", ""]
     assert chosen(names, "vehicle") == ["small-vehicle", "Large Vehicle", "buses", ""]
+    assert "not taken for 'vehicle': car park;" in caplog.text
+    assert chosen(["Cafe\u0301", "bar"], None, ["caf\u00e9"]) == ["Cafe\u0301"]
     assert chosen(names, "boat") == ["ship", ""]
     assert chosen(names, "vehicle", ["large-vehicle", "ship"]) == ["Large Vehicle", "ship", ""]
     assert chosen(names, None) == names

@@ -16,6 +16,7 @@ from mppflow.text import read_text
 DELIMITERS = ",;\t|"
 LINES_ABOVE_HEADER = 20
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+_NUMBER_LIKE = re.compile(r"[^\w]*\d[\W\deE]*")
 _MAYBE_THOUSANDS = r"[+-]?[1-9]\d{0,2},\d{3}"
 
 
@@ -35,7 +36,8 @@ def read_cells(
             names = [column_name(name) for name in lines[start].split(delimiter)]
             if is_header(names):
                 cells = _rows(lines, start, delimiter, location)
-                wanted = [name for name in cells if name in numeric]
+                # A column of words is the user's own, whatever its name: a car park has rows too.
+                wanted = [name for name in cells if name in numeric and _has_numbers(cells[name])]
                 return cells.assign(**_numbers(cells[wanted], delimiter, location))
     return None
 
@@ -60,6 +62,11 @@ def _rows(lines: list[str], start: int, delimiter: str, location: Location) -> p
         raise TableError(f"{location} has two columns named '{twice[0]}': remove one")
     cells = pd.DataFrame(list(rows.values()), list(rows), names, dtype=object)
     return cells.loc[:, cells.columns != ""]
+
+
+def _has_numbers(column: pd.Series) -> bool:
+    filled = [cell for cell in column if cell.lower() not in MISSING]
+    return not filled or any(map(_NUMBER_LIKE.fullmatch, filled))
 
 
 def _numbers(cells: pd.DataFrame, delimiter: str, location: Location) -> dict[str, np.ndarray]:

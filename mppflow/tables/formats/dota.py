@@ -76,8 +76,12 @@ def _parse(fields: list[str]) -> tuple[list[float], tuple]:
         # A result for DOTA's own evaluation server: image, score, corners.
         return [_number(field) for field in fields[2:]], (fields[0], None, "0", _number(fields[1]))
     ring, rest = [_number(field) for field in fields[:8]], fields[8:]
+    if len(rest) == 1 and _is_number(rest[0]) and not rest[0].isdecimal():
+        if not 0 <= _number(rest[0]) <= 1:
+            raise ValueError(fields)  # a class first, then the corners
+        return ring, (None, None, "0", _number(rest[0]))
     words = 1
-    while words < len(rest) and not _is_number(rest[words]):
+    while words < len(rest) and rest[words][:1].isalpha():
         words += 1
     label, numbers = " ".join(rest[:words]), [_number(field) for field in rest[words:]]
     if len(numbers) == 1 and 0 < numbers[0] < 1:

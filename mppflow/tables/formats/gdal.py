@@ -13,11 +13,11 @@ import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from mppflow.errors import TableError
-from mppflow.storage import Location, filesystem, is_remote
+from mppflow.storage import Location
+from mppflow.tables.access import local_file
 from mppflow.tables.formats import Target, suffix_of
-from mppflow.tables.geometry import geometry_types
 from mppflow.tables.layer import Layer, from_frame
-from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, SCHEMA, checked_metadata, outlines_of
+from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, SCHEMA, checked_metadata, geometry_types
 
 LAYER = "objects"
 DRIVERS = {
@@ -33,7 +33,7 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
     driver, options = DRIVERS[suffix]
     first = next(batches, SCHEMA.empty_table())
     # The type is declared before the rows. One scene has one; a long query may bring others.
-    types = geometry_types(outlines_of(first))
+    types = geometry_types(first)
     uniform = len(types) == 1 and (target.grid is not None or len(first) < BATCH_ROWS)
     interruptions: list[BaseException] = []
 
@@ -72,13 +72,9 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
 
 
 def read(location: Location) -> Layer:
-    system, path = filesystem(location)
-    if not is_remote(location):
+    sidecars = (".shx", ".dbf", ".prj", ".cpg") if suffix_of(location) == ".shp" else ()
+    with local_file(location, sidecars) as path:
         return _read(path, location)
-    with TemporaryDirectory(prefix="mppflow-") as folder:
-        copy = os.path.join(folder, LAYER + suffix_of(location))
-        system.get_file(path, copy)
-        return _read(copy, location)
 
 
 def _read(path: str, location: Location) -> Layer:

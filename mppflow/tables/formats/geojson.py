@@ -3,7 +3,7 @@
 import json
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from shapely.geometry import shape
 from mppflow.errors import TableError
 from mppflow.storage import Location
 from mppflow.tables.formats import Target
-from mppflow.tables.geometry import LONLAT, to_lonlat
-from mppflow.tables.layer import Layer, could_be_lonlat, parse_crs, tidy
+from mppflow.tables.geometry import LONLAT, could_be_lonlat, to_lonlat
+from mppflow.tables.layer import Layer, parse_crs, tidy
 from mppflow.tables.schema import METADATA_KEY, checked_metadata, outlines_of, plain_attributes
 from mppflow.text import read_text
 
@@ -69,6 +69,10 @@ def read(location: Location) -> Layer:
 
 def from_document(document: Any, location: Location) -> Layer:
     """A collection, one feature or a bare geometry."""
+    if not isinstance(document, Mapping) or "type" not in document:
+        raise TableError(
+            f"{location} is not valid GeoJSON (it has no 'type'): export it as GeoJSON"
+        )
     try:
         if document["type"] == "FeatureCollection":
             features = document["features"]
@@ -88,6 +92,8 @@ def from_document(document: Any, location: Location) -> Layer:
     if crs is None and not in_pixels and could_be_lonlat(geometries):
         crs = LONLAT
     attributes = tidy(pd.DataFrame(properties, index=range(len(features))))
+    if "stac_version" in document:
+        attributes["stac_version"] = str(document["stac_version"])
     return Layer(str(location), geometries, attributes, crs, certain, metadata)
 
 

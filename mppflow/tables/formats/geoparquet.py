@@ -3,19 +3,28 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import shapely
 
 from mppflow.errors import TableError
-from mppflow.storage import Location, filesystem
+from mppflow.storage import Location
+from mppflow.tables.access import local_file
 from mppflow.tables.formats import Target
-from mppflow.tables.geometry import geometry_types
-from mppflow.tables.layer import Layer, from_frame
-from mppflow.tables.schema import BBOX_FIELDS, METADATA_KEY, SCHEMA, checked_metadata, outlines_of
+from mppflow.tables.schema import (
+    BBOX_FIELDS,
+    METADATA_KEY,
+    SCHEMA,
+    checked_metadata,
+    geometry_types,
+)
+
+if TYPE_CHECKING:
+    from mppflow.tables.layer import Layer
 
 
 def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
@@ -31,9 +40,9 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
     ) as writer:
         for batch in batches:
             writer.write_table(batch)
-            outlines = outlines_of(batch)
-            types |= geometry_types(outlines)
-            extents.append(shapely.total_bounds(outlines))
+            types |= geometry_types(batch)
+            edges = zip((pc.min, pc.min, pc.max, pc.max), batch["bbox"].flatten(), strict=True)
+            extents.append([extreme(edge).as_py() for extreme, edge in edges])
         column: dict[str, Any] = {
             "encoding": "WKB",
             "geometry_types": sorted(types),
@@ -48,12 +57,14 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
         )
 
 
-def read(location: Location) -> Layer:
+def read(location: Location) -> "Layer":
+    # Imported here, because every detection writes this format and needs neither.
     import geopandas
 
-    system, path = filesystem(location)
+    from mppflow.tables.layer import from_frame
+
     try:
-        with system.open(path) as file:
+        with local_file(location) as path, pa.OSFile(path) as file:
             stored = pq.read_metadata(file).metadata or {}
             metadata = checked_metadata(stored.get(METADATA_KEY.encode()), location)
             if b"geo" not in stored:

@@ -68,7 +68,7 @@ def outlines_from(cells: pd.DataFrame, layout: Layout, location: Location) -> Ge
 
 
 def _finite(cells: pd.DataFrame, names: Layout, location: Location) -> np.ndarray:
-    values = cells[list(names)].to_numpy(float)
+    values = cells[list(names)].apply(pd.to_numeric, errors="coerce").to_numpy(float)
     _require(np.isfinite(values).all(axis=1), cells, names, location)
     return values
 
