@@ -1,0 +1,122 @@
+"""Exact changes of energy as an object enters, for many places and many candidates at once.
+
+Nothing is cached: the neighbours' pools are worked out afresh, with and without each candidate.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mppflow.energy.energy import Energy, WeightedTerm
+from mppflow.energy.item import Item
+from mppflow.energy.tensors import empty_pool, pair_values, pool_value, triple_values
+from mppflow.energy.term import Pooling, Term
+from mppflow.sampler.batched.maps import Device, on_device
+from mppflow.sampler.batched.nearby import Reach, Room, circles
+
+
+class Surroundings(NamedTuple):
+    """For each place, at least the neighbours of its candidates, and theirs."""
+
+    table: Tensor  # (fields, objects)
+    index: Tensor  # (places, listed)
+    present: Tensor  # (places, listed)
+    room: Room
+
+
+class _Circle(NamedTuple):
+    """Padding repeats real objects, so that a formula is never given nonsense."""
+
+    candidates: Tensor  # (fields, places, candidates)
+    neighbours: Tensor  # (fields, places, neighbours)
+    is_neighbour: Tensor
+    partners: Tensor  # (fields, places, neighbours, others + candidates): of each neighbour
+    is_partner: Tensor
+    others: int
+
+
+class Changes:
+    def __init__(self, energy: Energy, device: Device) -> None:
+        self.reach, self._constant = Reach.of(energy), float(energy.constant)
+        self._terms = [(e, on_device(device, e.parameters)) for e in energy.terms if e.weight]
+
+    def of_inserting(self, candidates: Tensor, around: Surroundings) -> Tensor:
+        """U(objects and candidate) − U(objects), for candidates (fields, places, candidates)."""
+        total, circle = torch.full_like(candidates[0], self._constant), None
+        for entry, parameters in self._terms:
+            if entry.term.objects == 1:
+                change = entry.term.formula(Item(*candidates), *parameters)
+            else:
+                circle = circle or self._circle(candidates, around)
+                received = _from_pairs if entry.term.objects == 2 else _from_triples
+                change = _change(entry.term, circle.others, *received(entry, parameters, circle))
+            total = total.add(change, alpha=entry.weight)
+        return total
+
+    def _circle(self, candidates: Tensor, around: Surroundings) -> _Circle:
+        table, index, present, room = around
+        listed, own = circles(table)[:, index], circles(candidates.detach())
+        linked = self.reach.links(own[..., None], listed[:, :, None])
+        near, is_neighbour = room.listed(linked.any(1) & present)
+        neighbours = table[:, index.gather(1, near)]
+
+        linked = self.reach.links(circles(neighbours)[..., None], listed[:, :, None])
+        linked &= near[..., None] != torch.arange(index.shape[1], device=index.device)
+        further, is_other = room.listed(linked & present[:, None] & is_neighbour[..., None])
+        others = table[:, index.gather(1, further.flatten(1)).view_as(further)]
+
+        shape = (*near.shape, candidates.shape[2])
+        partners = torch.cat([others, candidates[:, :, None].expand(-1, *shape)], -1)
+        is_partner = torch.cat([is_other, is_neighbour[..., None].expand(shape)], -1)
+        return _Circle(candidates, neighbours, is_neighbour, partners, is_partner, further.shape[2])
+
+
+def _from_pairs(entry: WeightedTerm, parameters: Tensor, circle: _Circle) -> tuple[Tensor, Tensor]:
+    """What each neighbour gets from each of its partners, and each candidate's pool."""
+    y, z, empty = (
+        Item(*circle.neighbours[..., None]),
+        Item(*circle.partners),
+        empty_pool(entry.term),
+    )
+    value, near = pair_values(entry, y, z, parameters)
+    near = near & circle.is_partner
+    if circle.partners.requires_grad:
+        # Beyond its radius a formula may have no slope, and even 0 × NaN would spoil the sum.
+        z = Item(*circle.partners.where(near, circle.partners.detach()))
+        value = pair_values(entry, y, z, parameters)[0]
+    given = taken = value.double().where(near, empty)
+    if entry.term.by_confidence:
+        given, taken = ((value * each.confidence).where(near, empty) for each in (z, y))
+    return given, _pooled(entry.term, taken[..., circle.others :], 1)
+
+
+def _from_triples(
+    entry: WeightedTerm, parameters: Tensor, circle: _Circle
+) -> tuple[Tensor, Tensor]:
+    def least(y: Tensor, partners: Tensor, counts: Tensor, first: int) -> Tensor:
+        """For each partner, over triples of y, it, and another of the `first` partners."""
+        a, b = Item(*partners[..., :first, None]), Item(*partners[..., None, :])
+        value, near = triple_values(entry, Item(*y[..., None, None]), a, b, parameters)
+        places = torch.arange(counts.shape[-1], device=counts.device)
+        near = near & counts[..., :first, None] & counts[..., None, :]
+        return value.double().where(near & (places[:first, None] != places), torch.inf).amin(-2)
+
+    neighbours, count = circle.neighbours[:, :, None], circle.neighbours.shape[2]
+    own = least(circle.candidates, neighbours, circle.is_neighbour[:, None], count).amin(-1)
+    return least(circle.neighbours, circle.partners, circle.is_partner, circle.others), own
+
+
+def _change(term: Term, others: int, given: Tensor, own: Tensor) -> Tensor:
+    before, added = _pooled(term, given[..., :others], 2)[..., None], given[..., others:]
+    if term.pooling < Pooling.MAX:
+        after = before + added
+    else:
+        after = before.maximum(added) if term.pooling == Pooling.MAX else before.minimum(added)
+    return pool_value(term, own) + (pool_value(term, after) - pool_value(term, before)).sum(1)
+
+
+def _pooled(term: Term, values: Tensor, axis: int) -> Tensor:
+    if term.pooling < Pooling.MAX:
+        return values.sum(axis)
+    return values.amax(axis).relu() if term.pooling == Pooling.MAX else values.amin(axis)

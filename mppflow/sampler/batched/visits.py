@@ -1,0 +1,165 @@
+"""A visit to cells of one colour: the Markov chain itself.
+
+At each step every cell makes the same kind of move, and each kind leaves the distribution
+unchanged on its own. Between `Visit`'s start and its end, nothing is read from the device.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mppflow.sampler.batched.births import density, draw, survey
+from mppflow.sampler.batched.changes import Surroundings
+from mppflow.sampler.batched.maps import on_device
+from mppflow.sampler.batched.nearby import Room, within
+from mppflow.sampler.batched.randomness import keyed, uniform
+from mppflow.sampler.batched.world import World, bounds_of, moved, picked
+from mppflow.sampler.moves import LONGEST_DIFFUSION, SHIFTS_IN_A_RUN
+from mppflow.sampler.schedule import Schedule
+
+
+def visit_cells(
+    world: World,
+    table: Tensor,
+    cells: np.ndarray,
+    schedule: Schedule,
+    temperature: float,
+    key: tuple[int, int],
+    room: Room,
+) -> tuple[Tensor, Tensor]:
+    """The new table, and (the change of energy, the number of Metropolis proposals)."""
+    side, windows = int((cells[:, 2:] - cells[:, :2]).max()), on_device(world.device, cells)
+    births = survey(world.maps, windows, side)
+    # The number of steps must not depend on the objects, or the chain would be biased.
+    steps = (schedule.effort * births.mass).ceil().long().cpu().numpy()
+    if not steps.any():
+        return table, table.new_zeros(2)
+    # The busiest first, so that those still at work are always a slice.
+    order = on_device(world.device, np.argsort(-steps, kind="stable")[: np.count_nonzero(steps)])
+    windows, births = windows[order], births.chosen(order)
+
+    generator = np.random.default_rng([*key, 1])
+    keys = keyed(keyed(int(generator.integers(2**63)), windows[:, 0]), windows[:, 1])
+    keys = keyed(keys[:, None], torch.arange(steps.max(), device=world.device))
+    kinds = generator.random(steps.max())
+    is_jump = kinds < 2 * schedule.births
+    # The last slot is never born: it stands in for the object of a cell that has none.
+    slots = on_device(world.device, np.append(np.flatnonzero(is_jump), 0))
+    unborn = world.read(draw(world.maps, births, ~keys[:, slots]))
+    table = table[:, table[0].argsort(stable=True)]  # an order that owes nothing to the window
+    while True:
+        visit = Visit(world, table, unborn, windows, side, temperature, room)
+        for step, kind in enumerate(kinds):
+            busy = keys[: np.count_nonzero(steps > step), step]
+            if is_jump[step]:
+                visit.jump(busy, births.mass[: len(busy)], schedule.intensity)
+            elif kind < 2 * schedule.births + schedule.diffusion:
+                visit.diffuse(busy, schedule.diffusion_step)
+            else:
+                visit.shift(busy)
+        if not room.grows():
+            return visit.survivors(), visit.tally.sum(1)
+
+
+class Visit:
+    """Each move takes one key for each of the first so many cells, and acts in those."""
+
+    def __init__(
+        self,
+        world: World,
+        table: Tensor,
+        unborn: Tensor,
+        cells: Tensor,
+        side: int,
+        temperature: float,
+        room: Room,
+    ) -> None:
+        self._world, self._temperature, self._room = world, temperature, room
+        self._bounds, self._old = bounds_of(cells), table.shape[1]
+        self._table = torch.cat([table, unborn.flatten(1)], 1)
+        index = torch.arange(self._old, self._table.shape[1], device=world.device)
+        index = index.view(len(cells), -1)
+        listed, present = index[:, :0], index[:, :0].bool()
+        if self._old:
+            distance = side / 2 + sum(world.changes.reach.hops(table)) + 1
+            listed, present = within(table, (cells[:, :2] + cells[:, 2:]).T.double() / 2, distance)
+        self._next_birth = listed.shape[1]
+        self._index = torch.cat([listed, index], 1)
+        self._present = torch.cat([present, torch.zeros_like(index, dtype=torch.bool)], 1)
+        centres, (low, high) = self._table[:2, self._index].movedim(0, -1), self._bounds[..., :2]
+        self._own = ((centres >= low) & (centres < high)).all(-1)
+        self._own[:, : self._next_birth] &= present
+        self._columns = torch.arange(self._index.shape[1], device=world.device)
+        self.tally = table.new_zeros((2, len(cells)))
+
+    def survivors(self) -> Tensor:
+        alive = torch.arange(self._table.shape[1], device=self._world.device) < self._old
+        alive[self._index[self._own]] = self._present[self._own]
+        return self._table[:, alive]
+
+    def jump(self, keys: Tensor, mass: Tensor, intensity: float) -> None:
+        """A birth or a death, by each cell's own coin."""
+        coin, pick, chance = uniform(keys, 3).unbind(1)
+        (column, count), is_birth = self._pick(pick), coin < 0.5
+        column, count = column.masked_fill(is_birth, self._next_birth), count + is_birth
+        self._next_birth += 1
+        _, held, around = self._lift(column)
+        energy = self._world.changes.of_inserting(held[..., None], around)[:, 0]
+        proposal = density(self._world.maps, mass, self._world.points_of(held))
+        log_odds = (intensity / (proposal * count)).log() - energy / self._temperature
+        accepted = (chance.log() < log_odds.where(is_birth, -log_odds)) & (count > 0)
+        self._present[: len(keys)] ^= accepted[:, None] & (self._columns == column[:, None])
+        self.tally[0, : len(keys)] += energy.where(is_birth, -energy).where(accepted, 0)
+        self.tally[1, : len(keys)] += count > 0
+
+    def shift(self, keys: Tensor) -> None:
+        """One step to a hub, several from there, and a choice among their ends by their weights.
+
+        Given the hub, the object is just one more such end: so the move is exact, like a run of
+        Metropolis steps, but its proposals are judged at once.
+        """
+        chance = uniform(keys, 8 * (SHIFTS_IN_A_RUN + 1)).view(len(keys), -1, 8)
+        column, count = self._pick(chance[:, 0, 7])
+        slot, held, around = self._lift(column)
+        far = min(math.sqrt(self._temperature), 1.0) * (1 + 7 * chance[..., 5:6] ** 3)
+        steps = far * self._world.strides * (chance[..., :5] - 0.5)
+        points = moved(self._world.points_of(held)[:, None], steps[:, 1:] - steps[:, :1])
+        bounds = self._bounds[:, : len(keys)]
+        candidates, energies = self._world.alternatives(held, points, bounds, around)
+        choice = (energies / self._temperature + (-chance[..., 6].log()).log()).argmin(1)
+        self._put_down(slot, candidates, energies, choice * (count > 0))
+        self.tally[1, : len(keys)] += SHIFTS_IN_A_RUN * (count > 0)
+
+    def diffuse(self, keys: Tensor, gamma: float) -> None:
+        """One unadjusted Langevin step."""
+        chance = uniform(keys, 11)
+        column, count = self._pick(chance[:, 10])
+        slot, held, around = self._lift(column)
+        start = self._world.points_of(held)
+        noise = (-2 * chance[:, :5].log()).sqrt() * (2 * math.pi * chance[:, 5:10]).cos()
+        step = math.sqrt(2 * self._temperature * gamma) * noise
+        step -= gamma * self._world.slopes(start, around)
+        points = moved(start, step.clamp(-LONGEST_DIFFUSION, LONGEST_DIFFUSION))[:, None]
+        bounds = self._bounds[:, : len(keys)]
+        candidates, energies = self._world.alternatives(held, points, bounds, around)
+        self._put_down(slot, candidates, energies, (energies[:, 1].isfinite() & (count > 0)).long())
+
+    def _pick(self, chance: Tensor) -> tuple[Tensor, Tensor]:
+        """The column of one object of each cell, and how many the cell has."""
+        counts = (self._present[: len(chance)] & self._own[: len(chance)]).cumsum(1)
+        column = (counts[:, :-1] <= (chance * counts[:, -1]).long()[:, None]).sum(1)
+        return column, counts[:, -1]
+
+    def _lift(self, column: Tensor) -> tuple[Tensor, Tensor, Surroundings]:
+        index = self._index[: len(column)]
+        present = self._present[: len(column)] & (self._columns != column[:, None])
+        slot = picked(index, column)
+        return slot, self._table[:, slot], Surroundings(self._table, index, present, self._room)
+
+    def _put_down(self, slot: Tensor, candidates: Tensor, energies: Tensor, choice: Tensor) -> None:
+        self._table[:, slot] = picked(candidates, choice)
+        self.tally[0, : len(slot)] += (picked(energies, choice) - energies[:, 0]).where(
+            choice > 0, 0
+        )
