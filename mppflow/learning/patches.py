@@ -42,6 +42,9 @@ class PatchSource:
         by_count = np.array([len(example.objects) for example in real]) ** 0.6
         by_area = np.sqrt([example.pixels.size for example in real])
         self._by_count, self._by_area = by_count / by_count.sum(), by_area / by_area.sum()
+        # An upright box says nothing of how its object lies, so it survives only quarter turns.
+        angles = np.concatenate([example.objects[:, ANGLE] for example in real])
+        self._is_upright = np.mean(np.abs(np.sin(2 * angles)) < 1e-3) > 0.98
 
     def draw(self, rng: np.random.Generator) -> Patch:
         patch = self._cut(self._choose_place(rng), rng)
@@ -80,7 +83,8 @@ class PatchSource:
         x, y = _away_from_edge(place.x, width), _away_from_edge(place.y, height)
         # Resampling softens, so some patches keep their pixels as they are.
         exact = rng.random() < 0.4
-        turn = rng.integers(4) * np.pi / 2 if exact else rng.uniform(0, 2 * np.pi)
+        in_quarters = exact or self._is_upright
+        turn = rng.integers(4) * np.pi / 2 if in_quarters else rng.uniform(0, 2 * np.pi)
         scale = 1.0 if exact else float(np.exp(rng.uniform(-0.25, 0.25)))
         rotation = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
         matrix = scale * rotation * [1, rng.choice([-1, 1])]

@@ -1,0 +1,35 @@
+from typing import Any
+
+import click
+
+from mppflow.cli.training import fit_and_report, fitting_options
+
+STEPS, FINE_TUNING_STEPS = 2000, 500
+
+
+@click.command()
+@click.argument("data")
+@click.option("-o", "--output", required=True, metavar="MODEL", help="The folder to write.")
+@click.option("--model", metavar="NAME|DIR", help="Fine-tune this model [start afresh].")
+@click.option(
+    "--steps",
+    type=click.IntRange(1),
+    metavar="N",
+    help=f"Of the network [{STEPS}; {FINE_TUNING_STEPS} with --model].",
+)
+@click.option(
+    "--resolution",
+    type=float,
+    metavar="METRES",
+    help="The model's pixel size [as --model, or 0.5].",
+)
+@click.option("--sizes", metavar="1.5-16x3-48", help="Widths and lengths in pixels [the labels'].")
+@click.option("--simulated", type=int, metavar="N", help="Mix in N simulated blocks of vehicles.")
+@fitting_options
+def train(steps: int | None, **given: Any) -> None:
+    """Train a network on DATA, a folder of images and labels, then fit the energy.
+
+    Labels are oriented boxes, upright boxes or points. Folders train/ and val/ are used if DATA
+    has them; otherwise it is split by scene. After a failure, the same command resumes.
+    """
+    fit_and_report(given | {"steps": steps or (FINE_TUNING_STEPS if given["model"] else STEPS)})

@@ -1,0 +1,41 @@
+"""What `train` and `learn` share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+METHODS = ("auto", "pseudolikelihood", "contrastive", "margin", "linear")
+
+_OPTIONS = (
+    click.option("--method", type=click.Choice(METHODS), help="How to fit the energy [auto]."),
+    click.option("--gsd", type=float, metavar="METRES", help="Pixel size of images without a CRS."),
+    click.option("--bands", metavar="1,2,3", help="Red, green and blue, or one band. From 1."),
+    click.option("--classes", metavar="A,B", help="Classes to learn [those that mean the label]."),
+    click.option("--label", help="What the objects are [as --model, or as the classes say]."),
+    click.option("--name", help="The new model's name [its folder's]."),
+    click.option("--version", help="Its version [1, or the next of a --model of that name]."),
+    click.option("--credit", metavar="FILE", help="The data's credit and terms, for the card."),
+    click.option(
+        "--megapixels", type=float, metavar="N", help="The most imagery to fit the energy on [60]."
+    ),
+    click.option("--seed", type=int, metavar="N", help="[0]"),
+    click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]"),
+)
+
+
+def fitting_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def fit_and_report(given: dict[str, Any]) -> None:
+    from mppflow.cli.progress import progress_display
+    from mppflow.training.card import figures_in
+    from mppflow.training.request import TrainingRequest
+
+    request = TrainingRequest.checked({k: value for k, value in given.items() if value is not None})
+    with progress_display() as progress:
+        model = request.run(progress)
+    click.echo(f"{request.output}: {model.title}\n{figures_in(model.card)}", err=True)

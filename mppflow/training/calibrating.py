@@ -1,0 +1,105 @@
+"""Scores as probabilities, the doubtful tail, and the thresholds."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit, logit
+
+from mppflow.errors import TableError
+from mppflow.evaluation.matching import Matches
+from mppflow.evaluation.metrics import precision_recall_curve, summarise
+from mppflow.learning.cases import Case
+from mppflow.models.model import Model
+from mppflow.models.settings import Calibration
+from mppflow.training.assessing import assess_cases
+
+FAINTEST = 0.02  # objects this likely must survive the annealer
+ROUNDS, LONGEST_STEP = 6, 4.0
+CLOSE_ENOUGH = 0.3  # in log-odds
+BEARABLE_LOSS = 0.005  # of AP
+SMOOTHINGS, OVERLAPS = (0.0, 0.06, 0.125, 0.2, 0.3), (0.1, 0.2, 0.3, 0.4, 0.6)
+
+
+def calibrated(model: Model, cases: Sequence[Case]) -> Model:
+    """The model with both methods' calibrations and thresholds chosen on `cases`."""
+    return with_best_peaks(with_calibrated_energy(model, cases), cases)
+
+
+def with_calibrated_energy(model: Model, cases: Sequence[Case]) -> Model:
+    """The annealer keeps a log intensity above 0, so the constant decides how faint that is.
+
+    Lowering it raises every log intensity alike, which the calibration's intercept undoes.
+    """
+    _require_objects(cases)
+    matches = assess_cases(model, cases, raw=True)
+    for _ in range(ROUNDS):
+        calibration = platt(matches)
+        excess = calibration.intercept - logit(FAINTEST)
+        if excess < CLOSE_ENOUGH:
+            break
+        stored = model.settings.energy
+        constant = stored.constant - min(float(excess) / calibration.slope, LONGEST_STEP)
+        lowered = model.with_settings(energy=stored.model_copy(update={"constant": constant}))
+        more = assess_cases(lowered, cases, raw=True)
+        # Too low a constant pays for doubles, which crowd out the objects that they copy.
+        if summarise(more).ap < summarise(matches).ap - BEARABLE_LOSS:
+            break
+        model, matches = lowered, more
+    calibration = platt(matches)
+    return model.with_settings(calibration=calibration, threshold=_threshold(matches, calibration))
+
+
+def with_best_peaks(model: Model, cases: Sequence[Case]) -> Model:
+    """The plain detector at its best, one setting after the other."""
+    _require_objects(cases)
+    best = assess_cases(model, cases, "localmax", raw=True)
+    trials = [("smoothing", value) for value in SMOOTHINGS]
+    if model.settings.shape != "point":
+        trials += [("overlap", value) for value in OVERLAPS]
+    for name, value in trials:
+        if getattr(model.settings.localmax, name) != value:
+            trial = _with_localmax(model, **{name: value})
+            matches = assess_cases(trial, cases, "localmax", raw=True)
+            if summarise(matches).ap > summarise(best).ap:
+                model, best = trial, matches
+    calibration = platt(best)
+    return _with_localmax(model, calibration=calibration, threshold=_threshold(best, calibration))
+
+
+def platt(matches: Sequence[Matches]) -> Calibration:
+    """A logistic fit of hits to raw scores. Platt's soft targets keep it finite without misses."""
+    evidence = np.concatenate([scene.score[~scene.ignored] for scene in matches])
+    hit = np.concatenate([scene.hit[~scene.ignored] for scene in matches])
+    hits, misses = hit.sum(), (~hit).sum()
+    target = np.where(hit, (hits + 1) / (hits + 2), 1 / (misses + 2))
+    design = np.column_stack([evidence, np.ones(len(hit))])
+    usual, firmness = np.array([1.0, 0.0]), np.array([1.0, 0.01])  # matter only with few objects
+
+    def loss(line: np.ndarray) -> tuple[float, np.ndarray]:
+        odds, away = design @ line, line - usual
+        value = (np.logaddexp(0, odds) - target * odds).sum() + firmness @ away**2 / 2
+        return value, design.T @ (expit(odds) - target) + firmness * away
+
+    bounds = [(0.01, None), (None, None)]
+    slope, intercept = minimize(loss, usual, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return Calibration(slope=float(slope), intercept=float(intercept))
+
+
+def _threshold(matches: Sequence[Matches], calibration: Calibration) -> float:
+    """That of the best F1: midway between the last score kept and the first one dropped."""
+    if not any(scene.hit.any() for scene in matches):
+        return 0.5
+    scenes = [replace(scene, score=calibration.probability(scene.score)) for scene in matches]
+    last, scores = summarise(scenes).best_threshold, precision_recall_curve(scenes).threshold
+    return float(last + scores[scores < last].max(initial=0)) / 2
+
+
+def _with_localmax(model: Model, **changes: object) -> Model:
+    return model.with_settings(localmax=model.settings.localmax.model_copy(update=changes))
+
+
+def _require_objects(cases: Sequence[Case]) -> None:
+    if all(case.difficult.all() for case in cases):
+        raise TableError("the validation scenes have no labelled objects: add a scene that has")

@@ -1,0 +1,82 @@
+"""A model's card: what it finds, how it was made, its measured figures, and whose data it owes."""
+
+import re
+from collections.abc import Sequence
+
+from mppflow.evaluation.metrics import summarise
+from mppflow.learning.examples import Example
+from mppflow.models.model import Model
+from mppflow.training.assessing import IOU, assess_cases, tolerance_of
+from mppflow.training.cases import NOISE, Cases
+from mppflow.training.examples import digest_of
+
+PURPOSE, MAKING, FIGURES = "What it finds", "How it was made", "Measured figures"
+CREDIT = "Credit and terms"
+
+
+def card_of(model: Model, making: Sequence[str], validation: Cases, credit: str = "") -> str:
+    """Whatever else the model's present card says is kept, since its terms bind this model too."""
+    paragraphs = dict.fromkeys([*_inherited(model.card), *_paragraphs(credit)])
+    sections = {
+        PURPOSE: _purpose(model),
+        MAKING: "\n".join(f"- {line}" for line in making),
+        FIGURES: _figures(model, validation),
+        CREDIT: "\n\n".join(paragraphs),
+    }
+    parts = [f"## {title}\n\n{text}" for title, text in sections.items() if text]
+    return "\n\n".join([f"# {model.settings.name}", *parts]) + "\n"
+
+
+def figures_in(card: str) -> str:
+    return card.partition(f"## {FIGURES}\n")[2].partition("\n## ")[0].strip()
+
+
+def extent_of(examples: Sequence[Example]) -> str:
+    scenes = len({digest_of(example) for example in examples})
+    pixels = sum(example.pixels.shape[0] * example.pixels.shape[1] for example in examples)
+    objects = sum(len(example.objects) for example in examples)
+    plural = "" if scenes == 1 else "s"
+    return f"{scenes:,} scene{plural} ({pixels / 1e6:,.2f} megapixels, {objects:,} objects)"
+
+
+def _purpose(model: Model) -> str:
+    settings = model.settings
+    text = f"Objects labelled `{settings.label}`, at {settings.resolution:g} m a pixel, as "
+    if settings.shape == "point":
+        return text + "points."
+    sizes = (size * settings.resolution for size in settings.sizes.ranges)
+    return text + "rectangles {:.3g} to {:.3g} m wide and {:.3g} to {:.3g} m long.".format(*sizes)
+
+
+def _figures(model: Model, validation: Cases) -> str:
+    settings, within = model.settings, tolerance_of(model, validation.clean)
+    rule = f"lies within {within * settings.resolution:g} m" if within else f"has IoU {IOU} or more"
+    lines = [
+        "On the validation scenes. They also chose the calibration and the thresholds, so expect",
+        f"somewhat less elsewhere. A hit {rule}.",
+        "",
+        "| images | method | AP | threshold | precision | recall | F1 | count error "
+        "| calibration error |",
+        "|---" * 9 + "|",
+    ]
+    thresholds = {"mpp": settings.threshold, "localmax": settings.localmax.threshold}
+    for images, cases in (("clean", validation.clean), (f"noise σ {NOISE}", validation.noisy)):
+        for method, threshold in thresholds.items() if cases else ():
+            got = summarise(assess_cases(model, cases, method), threshold)
+            figures = (got.ap, threshold, got.precision, got.recall, got.f1, got.count_error)
+            cells = (f"{x:.3f}".replace("nan", "–") for x in (*figures, got.calibration_error))
+            lines.append(f"| {images} | {method} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def _inherited(card: str) -> list[str]:
+    card = re.sub(r"\A\s*# .*", "", card)
+    card = re.sub(
+        rf"^## (?:{PURPOSE}|{MAKING}|{FIGURES})$.*?(?=^#|\Z)", "", card, flags=re.M | re.S
+    )
+    return _paragraphs(card.replace(f"## {CREDIT}\n", "\n"))
+
+
+def _paragraphs(text: str) -> list[str]:
+    text = re.sub(r"^##? ", "### ", text, flags=re.M)
+    return [part.strip() for part in re.split(r"\n\s*\n", text) if part.strip()]

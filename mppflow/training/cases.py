@@ -1,0 +1,74 @@
+"""Running the network over as many examples as a budget allows, clean and with noise."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mppflow.learning.augment import with_noise
+from mppflow.learning.cases import Case, case_of
+from mppflow.learning.examples import Example
+from mppflow.models.model import Model
+from mppflow.models.running import predictor_of
+from mppflow.progress import Progress, silent
+from mppflow.shapes.window import Window
+from mppflow.training.examples import pieces_of
+from mppflow.training.splitting import has_objects
+
+NOISE = 0.3  # σ, on values in [0, 1]
+LARGEST_SIDE = 2048
+PREFERENCE_FOR_OBJECTS = 4.0  # scenes without any still show what a false alarm looks like
+
+
+class Cases(NamedTuple):
+    clean: list[Case]
+    noisy: list[Case]
+
+
+def within_budget(examples: Sequence[Example], megapixels: float, seed: int = 0) -> list[Example]:
+    """A random choice of scenes, large ones in pieces. It has objects if any of them has."""
+    pieces = [piece for example in examples for piece in _in_pieces(example)]
+    useful = np.array([has_objects(piece) for piece in pieces], bool)
+    waits = np.random.default_rng(seed).exponential(size=len(pieces))
+    order = np.argsort(waits / np.where(useful, PREFERENCE_FOR_OBJECTS, 1)).tolist()
+    order.insert(0, order.pop(int(useful[order].argmax())))
+    chosen, room = list[int](), megapixels * 1e6
+    for index in order:
+        height, width = pieces[index].pixels.shape[:2]
+        if height * width <= room or not chosen:
+            chosen.append(index)
+            room -= height * width
+    return [pieces[index] for index in sorted(chosen)]
+
+
+def noisy_copy(example: Example, rng: np.random.Generator) -> Example:
+    pixels = with_noise(example.pixels / np.float32(255), NOISE, rng)
+    return replace(example, pixels=(pixels * 255).round().astype(np.uint8))
+
+
+def cases_of(
+    model: Model,
+    examples: Sequence[Example],
+    noisy_share: float = 0.0,
+    *,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = silent,
+    stage: str = "maps",
+) -> Cases:
+    predictor, cases = predictor_of(model, device), Cases([], [])
+    for index, example in enumerate(examples):
+        cases.clean.append(case_of(example, predictor))
+        if len(cases.noisy) < noisy_share * (index + 1):
+            noisy = noisy_copy(example, np.random.default_rng([seed, index]))
+            cases.noisy.append(case_of(noisy, predictor))
+        progress(stage, index + 1, len(examples))
+    return cases
+
+
+def _in_pieces(example: Example) -> list[Example]:
+    bounds = Window(0, 0, example.pixels.shape[1], example.pixels.shape[0])
+    if bounds.width * bounds.height <= 2 * LARGEST_SIDE**2:
+        return [example]
+    return pieces_of(example, [tile.clipped(bounds) for tile in bounds.tiles(LARGEST_SIDE)])

@@ -1,0 +1,137 @@
+"""Refitting a model: its network if asked, its energy, its calibration and its card."""
+
+import importlib
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+from mppflow.energy.energy import Energy
+from mppflow.errors import ModelError, SettingsError, TableError
+from mppflow.evaluation.metrics import summarise
+from mppflow.learning.cases import Case
+from mppflow.learning.examples import Example
+from mppflow.models.model import Model
+from mppflow.progress import Progress, silent
+from mppflow.settings import suggestion
+from mppflow.training.assessing import assess_cases, tolerance_of
+from mppflow.training.calibrating import with_best_peaks, with_calibrated_energy
+from mppflow.training.card import card_of, extent_of
+from mppflow.training.cases import Cases, cases_of, within_budget
+from mppflow.training.examples import digest_of
+from mppflow.training.network import with_trained_network
+from mppflow.training.splitting import has_objects
+
+METHODS = ("pseudolikelihood", "contrastive", "margin", "linear")  # modules of mppflow.learning
+AUTO_METHOD = "pseudolikelihood"
+MEGAPIXELS = 60.0  # of training scenes for the energy, and again of validation scenes
+NOISY_SHARE = 0.5
+USELESS = 0.05  # AP
+
+log = logging.getLogger(__name__)
+
+
+class Learner(Protocol):
+    def __call__(
+        self,
+        energy: Energy,
+        cases: Sequence[Case],
+        *,
+        within: float | None = None,
+        seed: int = 0,
+        progress: Progress = silent,
+    ) -> Energy: ...
+
+
+def learner_of(method: str) -> Learner:
+    if method not in METHODS:
+        raise SettingsError(f"unknown method '{method}': {suggestion(method, METHODS)}")
+    return importlib.import_module(f"mppflow.learning.{method}").fit
+
+
+def refit(
+    model: Model,
+    training: Sequence[Example],
+    validation: Sequence[Example],
+    *,
+    method: str = "auto",
+    network_steps: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    progress: Progress = silent,
+    megapixels: float = MEGAPIXELS,
+    simulated: Sequence[Example] = (),
+    credit: str = "",
+) -> Model:
+    """A new model of the same name and version.
+
+    `checkpoint` is a local folder, which `network.discard_checkpoints` clears. `simulated` scenes
+    teach the network alone. `credit` is the data's credit and terms, for the card.
+    """
+    method = AUTO_METHOD if method == "auto" else method
+    fit = learner_of(method)
+    _check(model, training, validation)
+    known = set(model.settings.learned_from)
+    making = ["Network: taken over unchanged."]
+    if network_steps:
+        model = with_trained_network(
+            model,
+            training,
+            network_steps,
+            simulated=simulated,
+            checkpoint=None if checkpoint is None else Path(checkpoint),
+            seed=seed,
+            device=device,
+            progress=progress,
+        )
+        extra = f" and {len(simulated)} simulated blocks" if simulated else ""
+        making = [f"Network: {network_steps:,} steps on {extent_of(training)}{extra}."]
+
+    taught, judged = (within_budget(side, megapixels, seed) for side in (training, validation))
+    lessons = cases_of(
+        model, taught, NOISY_SHARE, seed=seed, device=device, progress=progress, stage="maps"
+    )
+    trials = cases_of(
+        model, judged, 1.0, seed=seed + 1, device=device, progress=progress, stage="validation maps"
+    )
+    cases, within = lessons.clean + lessons.noisy, tolerance_of(model, taught)
+    energy = fit(model.energy, cases, within=within, seed=seed, progress=progress)
+
+    progress("calibration", 0, 3)
+    kept = with_calibrated_energy(model, trials.clean)
+    progress("calibration", 1, 3)
+    fitted = with_calibrated_energy(model.with_energy(energy), trials.clean)
+    progress("calibration", 2, 3)
+    before, after = _merit(kept, trials), _merit(fitted, trials)
+    verdict = f"the mean of clean and noisy AP went from {before:.3f} to {after:.3f}"
+    making.append(f"Energy: {method} fit on {extent_of(taught)} and noisy copies; {verdict}.")
+    if after < before:
+        making[-1] += " The starting energy was kept."
+        log.warning("the %s fit is no gain (%s): the starting energy is kept", method, verdict)
+    if max(before, after) < USELESS:
+        log.warning("the model finds next to nothing: check the labels, or train for more --steps")
+    model = with_best_peaks(kept if after < before else fitted, trials.clean)
+    progress("calibration", 3, 3)
+
+    making.append(f"Validation: {extent_of(judged)}.")
+    if seen := len(known & set(map(digest_of, judged))):
+        making[-1] += f" The starting model had been fitted or chosen on {seen} of them."
+    # Scenes beyond the budget count too: a model is better judged on too few than on one it saw.
+    digests = known | {digest_of(example) for example in (*training, *validation)}
+    model = model.with_settings(learned_from=tuple(sorted(digests)))
+    return replace(model, card=card_of(model, [*making, f"Seed: {seed}."], trials, credit))
+
+
+def _merit(model: Model, trials: Cases) -> float:
+    return sum(summarise(assess_cases(model, cases, raw=True)).ap for cases in trials) / len(trials)
+
+
+def _check(model: Model, training: Sequence[Example], validation: Sequence[Example]) -> None:
+    if model.own_terms:
+        raise ModelError("a model with your own terms cannot be refitted: add them afterwards")
+    for name, examples in (("training", training), ("validation", validation)):
+        if not any(map(has_objects, examples)):
+            raise TableError(f"the {name} scenes have no labelled objects: add a scene that has")

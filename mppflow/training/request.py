@@ -1,0 +1,144 @@
+"""What the commands `train` and `learn` ask for: from a folder of data to a stored model."""
+
+import os
+import re
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal
+
+import torch
+from pydantic import Field, PositiveInt, field_validator
+
+from mppflow.errors import SettingsError
+from mppflow.models.model import CARD_FILE, WEIGHTS_FILE, Model, load_model
+from mppflow.models.settings import ModelSettings, Sizes
+from mppflow.progress import Progress, silent
+from mppflow.settings import Settings
+from mppflow.storage import filesystem, is_remote
+from mppflow.text import read_text
+from mppflow.training.examples import common_label
+from mppflow.training.fitting import MEGAPIXELS, refit
+from mppflow.training.network import discard_checkpoints
+from mppflow.training.splitting import read_split
+from mppflow.training.starting import simulated_examples, starting_model
+
+RESOLUTION = 0.5
+
+
+class TrainingRequest(Settings):
+    data: str
+    output: str = Field(min_length=1)
+    model: str | None = None  # to start from
+    steps: int = Field(0, ge=0)  # of the network; 0 fits the energy alone
+    method: str = "auto"
+    resolution: float | None = Field(None, gt=0)
+    gsd: float | None = Field(None, gt=0)
+    bands: tuple[PositiveInt, ...] | None = None
+    classes: tuple[str, ...] | None = None
+    sizes: Sizes | None = None
+    name: str | None = Field(None, pattern=r"^\w[\w.-]*$")
+    version: str | None = Field(None, pattern=r"^\w[\w.+-]*$")
+    label: str | None = Field(None, min_length=1)
+    credit: str | None = None  # a text file
+    simulated: int = Field(0, ge=0)
+    megapixels: float = Field(MEGAPIXELS, gt=0)
+    seed: int = Field(0, ge=0, lt=2**62)
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+
+    @field_validator("bands", "classes", mode="before")
+    @classmethod
+    def _allow_commas(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return [part.strip() for part in value.split(",") if part.strip()]
+        return value
+
+    @field_validator("sizes", mode="before")
+    @classmethod
+    def _allow_spans(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if not (found := re.fullmatch(r"([\d.]+)-([\d.]+)[x×]([\d.]+)-([\d.]+)", value)):
+            raise ValueError("give the widths, then the lengths, in pixels: 1.5-16x3-48")
+        return dict(zip(Sizes.model_fields, found.groups(), strict=True))
+
+    def run(self, progress: Progress = silent) -> Model:
+        """Whatever can be refused is refused before the network takes its first step."""
+        base = load_model(self.model) if self.model else None
+        if base is None and not self.steps:
+            raise SettingsError("a new network needs training: give --steps, or --model")
+        device, checkpoint = self._device(), self._checkpoint()
+        credit = read_text(self.credit, SettingsError) if self.credit else ""
+        _check_output(self.output)
+        resolution = self.resolution or (base.settings.resolution if base else RESOLUTION)
+        simulated = simulated_examples(self.simulated, resolution)
+        name, label = self._name(), self._label(base)
+        reading = {"gsd": self.gsd, "bands": self.bands, "classes": self.classes}
+        split = read_split(self.data, resolution, label=label, progress=progress, **reading)
+        if base and not self.steps:
+            model = base.with_settings(name=name, label=label)
+        else:
+            model = starting_model(
+                split.training,
+                resolution,
+                name=name,
+                label=label,
+                sizes=self.sizes,
+                base=base,
+                seed=self.seed,
+            )
+        model = refit(
+            model.with_settings(version=self.version or _next_version(name, base)),
+            *split,
+            method=self.method,
+            network_steps=self.steps,
+            checkpoint=checkpoint,
+            seed=self.seed,
+            device=device,
+            progress=progress,
+            megapixels=self.megapixels,
+            simulated=simulated,
+            credit=credit,
+        )
+        model.save(self.output)
+        if self.steps:
+            discard_checkpoints(checkpoint)
+        return model
+
+    def _name(self) -> str:
+        folder = PurePosixPath(filesystem(self.output)[1]).name
+        return self.name or re.sub(r"[^\w.-]+", "-", folder).strip(".-") or "model"
+
+    def _label(self, base: Model | None) -> str:
+        return self.label or (
+            base.settings.label if base else common_label(self.data, self.classes)
+        )
+
+    def _checkpoint(self) -> Path:
+        path = Path(filesystem(self.output)[1])
+        return Path(f"{path.name if is_remote(self.output) else path}.checkpoint")
+
+    def _device(self) -> str:
+        has_gpu = self.device != "cpu" and torch.cuda.is_available()
+        if self.device == "cuda" and not has_gpu:
+            raise SettingsError("--device cuda needs a GPU, and torch sees none: use --device cpu")
+        return "cuda" if has_gpu else "cpu"
+
+
+def _next_version(name: str, base: Model | None) -> str:
+    if base is None or base.settings.name != name:
+        return ModelSettings.model_fields["version"].default
+    version = base.settings.version
+    return str(int(version) + 1) if version.isdecimal() else f"{version}.1"
+
+
+def _check_output(output: str) -> None:
+    system, path = filesystem(output)
+    if system.isfile(path):
+        raise SettingsError(f"{output} is a file, and a model is a folder: choose another -o")
+    if system.exists(f"{path}/{CARD_FILE}") and not system.exists(f"{path}/{WEIGHTS_FILE}"):
+        raise SettingsError(
+            f"{output} is no model, and its {CARD_FILE} would be overwritten: choose another -o"
+        )
+    if not is_remote(output):
+        nearest = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise SettingsError(f"nothing can be written in {nearest}: choose another -o")

@@ -1,0 +1,83 @@
+"""The model that training starts from: a new one that suits the labels, or an adapted old one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from mppflow.errors import SettingsError
+from mppflow.learning.examples import Example
+from mppflow.models.model import Model
+from mppflow.models.recipes import starting_energy
+from mppflow.models.settings import EnergySettings, ModelSettings, Sizes
+from mppflow.network.unet import UNet
+from mppflow.network.weights import weights_of
+from mppflow.shapes.objects import LENGTH, WIDTH
+from mppflow.simulation.town import GSD, town_block
+
+ROOM = 1.3  # beyond the labels' sizes, for the zoom of the augmentation
+OUTLIERS = 0.002  # at either end of the sizes
+LONGEST = 128.0  # pixels: all that the network sees of an object
+SIMULATION_SEED = 1000  # far from the seeds that people give to `simulate`
+
+
+def starting_model(
+    examples: Sequence[Example],
+    resolution: float,
+    *,
+    name: str = "model",
+    label: str = "object",
+    sizes: Sizes | None = None,
+    base: Model | None = None,
+    seed: int = 0,
+) -> Model:
+    """Of points if most labels are. A `base` keeps its sizes and energy if they suit the labels."""
+    marks = np.concatenate([example.objects[:, [WIDTH, LENGTH]] for example in examples])
+    boxes = marks[~np.isnan(marks[:, 0])]
+    shape = "rectangle" if 2 * len(boxes) >= len(marks) else "point"
+    same_shape = base.settings if base and base.settings.shape == shape else None
+    if sizes is None and same_shape and (shape == "point" or _covers(same_shape.sizes, boxes)):
+        sizes = same_shape.sizes
+    sizes = sizes or (Sizes() if shape == "point" else _sizes_of(boxes, resolution))
+
+    values: dict = {"name": name, "label": label, "resolution": resolution}
+    if not same_shape or same_shape.sizes != sizes:
+        energy = EnergySettings.of(starting_energy(shape, sizes.ranges))
+        values |= {"shape": shape, "sizes": sizes, "energy": energy}
+    if base:
+        return base.with_settings(**values)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        return Model(ModelSettings.checked(values), weights_of(UNet()))
+
+
+def simulated_examples(count: int, resolution: float) -> list[Example]:
+    """Blocks of a town with vehicles."""
+    if count and resolution != GSD:
+        raise SettingsError(f"simulated blocks show vehicles at {GSD} m: leave out --simulated")
+    blocks = (town_block(SIMULATION_SEED, 1, column) for column in range(count))
+    return [
+        Example(f"simulated-{index}", pixels, objects, np.zeros(len(objects), bool))
+        for index, (pixels, objects) in enumerate(blocks)
+    ]
+
+
+def _covers(sizes: Sizes, boxes: np.ndarray) -> bool:
+    least, largest = np.reshape(sizes.ranges, (2, 2)).T
+    return bool(((boxes >= least) & (boxes <= largest)).all(axis=1).mean() >= 0.98)
+
+
+def _sizes_of(boxes: np.ndarray, resolution: float) -> Sizes:
+    least, largest = np.quantile(boxes, [OUTLIERS, 1 - OUTLIERS], axis=0)
+    typical = float(np.median(boxes[:, 1]))
+    if largest[1] > LONGEST or typical < 2:
+        length, wanted = (largest[1], LONGEST / 2) if largest[1] > LONGEST else (typical, 8)
+        raise SettingsError(
+            f"at {resolution:g} m a pixel, labelled objects are {length:.3g} px long, and the "
+            f"network handles 2 to {LONGEST:g}: check --gsd, or give --resolution "
+            f"{resolution * length / wanted:.2g}"
+        )
+    least, largest = np.maximum(least / ROOM, 0.5).round(2), np.maximum(largest * ROOM, 1).round(2)
+    return Sizes(
+        min_width=least[0], max_width=largest[0], min_length=least[1], max_length=largest[1]
+    )
