@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import fsspec
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning
-from rasterio.session import AWSSession
+from rasterio.session import AWSSession, DummySession
 
 from mppflow.errors import SettingsError
 from mppflow.scenes.failures import hide_secrets
@@ -79,7 +79,8 @@ def _gdal_path(location: str) -> str:
 
 
 def _environment(location: str) -> rasterio.Env:
-    settings, session = dict(_SETTINGS), None
+    # Given no session, rasterio builds one of boto's for each read if AWS keys are set.
+    settings, session = dict(_SETTINGS), DummySession()
     if "://" in location:
         # A prefix may hold millions of keys, and a signature does not extend to sidecar files.
         settings["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR" if "?" in location else "TRUE"
