@@ -7,12 +7,13 @@ never change, so a query sees one moment of the catalogue whatever is written me
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import shapely
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from mppflow.catalog.areas import Areas, read_areas
 from mppflow.catalog.boxes import Box
@@ -29,6 +30,11 @@ class Filters(Extent):
     scenes: tuple[str, ...] = ()  # names, ids or patterns
     models: tuple[str, ...] = ()
     min_score: float | None = Field(None, ge=0, le=1)
+
+    @field_validator("scenes", "models", mode="before")
+    @classmethod
+    def _allow_one(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
 
 
 class Selection:
@@ -97,7 +103,7 @@ def _is_named(record: SceneRecord, patterns: Sequence[str]) -> bool:
 
 def _is_model(name: str, patterns: Sequence[str]) -> bool:
     """'vehicles' stands for all its versions."""
-    return any(fnmatchcase(name, word) or name.rpartition("-")[0] == word for word in patterns)
+    return any(fnmatchcase(name, word) or name.partition("@")[0] == word for word in patterns)
 
 
 def _touches(table: pa.Table, box: Box) -> NDArray[np.bool_]:

@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections.abc import Iterator
 
+from fsspec import AbstractFileSystem
 from fsspec.utils import glob_translate
 
 from mppflow.catalog.layout import OWN
@@ -40,7 +41,7 @@ def list_files(source: str) -> Listing:
     else:
         root, depth = path, None
     # A prefix in a bucket does not exist until its first file arrives.
-    if not system.exists(root.split("/")[0] if remote else root):
+    if not (_is_there(system, root) or (remote and _is_there(system, root.split("/")[0]))):
         raise SceneError(f"{without_tokens(source)} does not exist: check the path")
 
     if remote:
@@ -59,6 +60,14 @@ def list_files(source: str) -> Listing:
                 own = {location: state_of(location) for location in own}
             listing.candidates.append(_candidate(place(name), own))
     return listing
+
+
+def _is_there(system: AbstractFileSystem, path: str) -> bool:
+    try:
+        system.info(path)  # `exists` would take a refused request for an absent folder
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return True
 
 
 def is_image(name: str) -> bool:

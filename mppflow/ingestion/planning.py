@@ -12,7 +12,6 @@ from mppflow.ingestion.candidates import Candidate, Listing, state_of
 from mppflow.ingestion.outcomes import Outcome, Summary
 from mppflow.ingestion.settings import IngestSettings
 
-DEFAULT_MODEL = "vehicles"
 BATCH_SCENES = 64
 LARGE_BYTES = 32 * 2**20
 
@@ -88,7 +87,7 @@ def _versions(models: Registry, name: str | None) -> tuple[str, str]:
     if name in models.versions():
         version = models.version(name)
     else:
-        from mppflow.models.model import load_model
+        from mppflow.models.model import DEFAULT_MODEL, load_model
 
         version = models.add(load_model(name or DEFAULT_MODEL))
     current = models.start_with(version.name)

@@ -35,6 +35,13 @@ class IngestSettings(Extent):
             return [word.strip() for word in value.split(",") if word.strip()]
         return value
 
+    @field_validator("detect")
+    @classmethod
+    def _refuse_pixel_size(cls, options: DetectOptions) -> DetectOptions:
+        if options.gsd is not None:
+            raise ValueError("gsd gives a scene no place on the Earth: georeference it instead")
+        return options
+
     def recorded(self) -> dict[str, Any]:
         """The options that shape a result. Without defaults, so that a new option dates nothing."""
         return self.detect.model_dump(mode="json", exclude_defaults=True, exclude={"device"})

@@ -1,6 +1,7 @@
 """The items of a STAC API or of a static catalogue."""
 
 import datetime as dt
+import glob
 import json
 import os
 import time
@@ -19,10 +20,10 @@ from mppflow.ingestion.candidates import Listing
 from mppflow.ingestion.settings import IngestSettings
 from mppflow.ingestion.stac_items import Document, is_wanted, resolved, to_candidate
 from mppflow.ingestion.tokens import without_tokens
-from mppflow.storage import is_remote
+from mppflow.storage import filesystem, is_remote
 from mppflow.text import read_text
 
-PAGE_SIZE = 250
+PAGE_SIZE = 100
 MOST_EMPTY_PAGES = 100  # in a row
 ATTEMPTS = 6
 FIRST_PAUSE_SECONDS = 0.5  # doubled at each attempt
@@ -130,6 +131,18 @@ def _links(document: Document, url: str, *relations: str) -> list[Document]:
     ]
 
 
+def _matching_files(source: str) -> list[str]:
+    """If the source is a pattern, such as items/*.json."""
+    if source.startswith(("http://", "https://")) or not glob.has_magic(source):
+        return []
+    system, path = filesystem(source)
+    if system.exists(path):
+        return []
+    if not (files := sorted(system.glob(path))):
+        raise SceneError(f"no file matches {source}: check the pattern")
+    return list(map(system.unstrip_protocol, files)) if is_remote(source) else files
+
+
 def list_stac(settings: IngestSettings) -> Listing:
     """What cannot be read is noted, and the rest is still listed."""
     root = settings.source if is_remote(settings.source) else os.path.realpath(settings.source)
@@ -166,7 +179,10 @@ def list_stac(settings: IngestSettings) -> Listing:
             listing.problems.append(without_tokens(str(error)))
             return []
 
-    links = follow({"href": root}, reader.read({"href": root}))
+    if files := _matching_files(root):
+        links = [{"href": file} for file in files]
+    else:
+        links = follow({"href": root}, reader.read({"href": root}))
     pool = ThreadPoolExecutor(READERS)
     try:
         while fresh := {link["href"]: link for link in links if link["href"] not in seen}:

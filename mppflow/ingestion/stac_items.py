@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import posixpath
+import re
 from typing import Any
 from urllib.parse import urljoin
 
@@ -21,6 +22,7 @@ COLOURS = ("red", "green", "blue")
 
 _MARKS_OF_CHANGE = ("updated", "file:checksum", "file:size")
 _NOT_PIXELS = {"thumbnail", "overview", "metadata", "tiles", "cloud", "data-mask"}
+_API_PATH = re.compile(r"/(search|collections/[^/]+/items)(/[^.]*)?$")
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, IndexError, ZeroDivisionError)
 
 
@@ -48,11 +50,10 @@ def is_wanted(item: Document, settings: IngestSettings) -> bool:
 
 def to_candidate(item: Document, url: str, settings: IngestSettings) -> Candidate:
     """`url` is that of the item, or of the page that holds it."""
-    root = without_tokens(settings.source if is_remote(settings.source) else url)
-    source = _identity(item, url, root)
+    source = _identity(item, url)
     name = str(item["id"])
     try:
-        assets, bands = _choose(item["assets"], settings.assets, COLOURS)
+        assets, bands = _choose(item["assets"], settings.assets)
         urls = tuple(resolved(asset["href"], url) for asset in assets)
         time = _time_of(item)
         projection = _projection(item["properties"] | assets[0])
@@ -70,17 +71,16 @@ def to_candidate(item: Document, url: str, settings: IngestSettings) -> Candidat
     return Candidate(name, source, urls, bands, time, projection, description, states, size=size)
 
 
-def _identity(item: Document, url: str, root: str) -> str:
+def _identity(item: Document, url: str) -> str:
     """The same for an item however it was reached: by a search, or through its collection."""
-    api = next(
-        (
-            resolved(link["href"], url)
-            for link in item.get("links") or []
-            if isinstance(link, dict) and link.get("rel") == "root" and link.get("href")
-        ),
-        root,
+    roots = (
+        resolved(link["href"], url)
+        for link in item.get("links") or []
+        if isinstance(link, dict) and link.get("rel") == "root" and link.get("href")
     )
-    return f"{without_tokens(api).rstrip('/')}#{item.get('collection') or ''}/{item['id']}"
+    # Without a root, an item's own file stands for it, or else the API that served the page.
+    root = next(roots, None) or _API_PATH.sub("", without_tokens(url))
+    return f"{without_tokens(root).rstrip('/')}#{item.get('collection') or ''}/{item['id']}"
 
 
 def _time_of(item: Document) -> dt.datetime | None:
@@ -92,7 +92,7 @@ def _time_of(item: Document) -> dt.datetime | None:
 
 
 def _choose(
-    assets: dict[str, Document], keys: tuple[str, ...], colours: tuple[str, ...]
+    assets: dict[str, Document], keys: tuple[str, ...]
 ) -> tuple[list[Document], tuple[int, ...] | None]:
     """One asset and its bands, or one asset a colour."""
     for key in keys:
@@ -100,25 +100,25 @@ def _choose(
             raise SceneError(f"the item has no asset '{key}': {suggestion(key, assets)}")
     if keys:
         chosen = [assets[key] for key in keys]
-        return chosen, _band_numbers(chosen[0], colours) if len(keys) == 1 else None
+        return chosen, _band_numbers(chosen[0]) if len(keys) == 1 else None
     images = {key: asset for key, asset in assets.items() if _holds_pixels(key, asset)}
     for key, asset in images.items():
-        if "nir" not in colours and "visual" in (key, *asset.get("roles", ())):
-            return [asset], _band_numbers(asset, colours)
+        if "visual" in (key, *asset.get("roles", ())):
+            return [asset], _band_numbers(asset)
     for asset in images.values():
-        if bands := _band_numbers(asset, colours):
+        if bands := _band_numbers(asset):
             return [asset], bands
     single: dict[str, Document] = {}
     for key, asset in images.items():
         if len(names := _band_names(asset) or [key.lower()]) == 1:
             single.setdefault(names[0], asset)
-    if all(colour in single for colour in colours):
-        return [single[colour] for colour in colours], None
+    if all(colour in single for colour in COLOURS):
+        return [single[colour] for colour in COLOURS], None
     if len(images) == 1:
         return list(images.values()), None
     raise SceneError(
         f"cannot tell which of the assets ({', '.join(images or assets) or 'none'}) "
-        f"hold {', '.join(colours)}: name them with --assets"
+        f"hold {', '.join(COLOURS)}: name them with --assets"
     )
 
 
@@ -142,11 +142,11 @@ def _band_names(asset: Document) -> list[str]:
     return names if any(names) or len(names) > 1 else []
 
 
-def _band_numbers(asset: Document, colours: tuple[str, ...]) -> tuple[int, ...] | None:
+def _band_numbers(asset: Document) -> tuple[int, ...] | None:
     names = _band_names(asset)
-    if not all(colour in names for colour in colours):
+    if not all(colour in names for colour in COLOURS):
         return None
-    return tuple(names.index(colour) + 1 for colour in colours)
+    return tuple(names.index(colour) + 1 for colour in COLOURS)
 
 
 def _projection(fields: Document) -> Projection | None:

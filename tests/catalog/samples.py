@@ -32,7 +32,7 @@ def cars(left, bottom, right, top, seed=0, step=7):
     return shapely.polygons(corners(np.column_stack([x, y, *sizes, angles])))
 
 
-def arrival(catalog, name, bounds, outlines, time=MAY, model="cars-1", crs=UTM, origin=(X, Y)):
+def arrival(catalog, name, bounds, outlines, time=MAY, model="cars@1", crs=UTM, origin=(X, Y)):
     """The record of a scene whose part has been written. The name may begin with a folder."""
     source, name, count = f"/scenes/{name}.tif", name.rpartition("/")[2], len(outlines)
     footprint, *placed = shapely.transform(

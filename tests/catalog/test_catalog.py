@@ -1,9 +1,8 @@
 import json
 import os
 import shutil
-import subprocess
-import sys
-from pathlib import Path
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import geopandas
 import numpy as np
@@ -68,44 +67,26 @@ def test_row_groups_are_compact(catalog, tmp_path, monkeypatch):
     assert shapely.area(boxes).sum() < 2 * shapely.union_all(boxes).area  # 14 times if unsorted
 
 
-WRITER = """
-import sys
-from catalog.samples import enter
-from mppflow.catalog.catalog import Catalog
-
-print(flush=True), input()
-catalog, side = Catalog(sys.argv[1], create=True), int(sys.argv[2])
-for column in range(side, 6, 2):
-    enter(catalog, f"tile{column}", (35 * column, 0, 35 * column + 70, 35), OUTLINES[column])
-"""
-
-
 @pytest.mark.parametrize("store", ["disk", "s3"])
 def test_two_writers_lose_nothing_and_share_their_overlaps(store, tmp_path, request):
     place = request.getfixturevalue("bucket") + "/cat" if store == "s3" else str(tmp_path / "cat")
-    strip = (
-        "from catalog.samples import cars\n"
-        "OUTLINES = [cars(0, 0, 455, 35)[25 * n : 25 * n + 50] for n in range(6)]"
-    )
-    options = {
-        "stdin": subprocess.PIPE,
-        "stdout": subprocess.PIPE,
-        "cwd": Path(__file__).parents[1],
-    }
-    command = [sys.executable, "-c", strip + WRITER, place]
-    with (
-        subprocess.Popen([*command, "0"], **options) as one,
-        subprocess.Popen([*command, "1"], **options) as other,
-    ):
-        for writer in (one, other):
-            writer.stdout.readline()
-        for writer in (one, other):
-            os.write(writer.stdin.fileno(), b"\n")
-        assert (one.wait(), other.wait()) == (0, 0)
+    strip, together = cars(0, 0, 175, 35), threading.Barrier(2, timeout=120)
+
+    def write(side):
+        together.wait()
+        catalog = Catalog(place, create=True)
+        for n in range(side, 4, 2):
+            outlines = strip[25 * n : 25 * n + 50]
+            tile = arrival(catalog, f"tile{n}", (35 * n, 0, 35 * n + 70, 35), outlines)
+            together.wait()
+            catalog.commit([tile])
+
+    with ThreadPoolExecutor(2) as writers:
+        list(writers.map(write, range(2)))
     system, path = filesystem(place)
     system.get(f"{path}/objects", str(tmp_path / "copy"), recursive=True)
-    assert len(Catalog(place).records()) == 6
-    assert len(published(tmp_path / "copy")) == len(query(place)) == 7 * 25
+    assert len(Catalog(place).records()) == 4
+    assert len(published(tmp_path / "copy")) == len(query(place)) == len(strip)
 
 
 def test_a_writer_that_is_overtaken_decides_again(catalog, tmp_path, monkeypatch):

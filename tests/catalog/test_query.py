@@ -22,9 +22,9 @@ def folder(tmp_path_factory):
         patch.setattr(parts, "GROUP_ROWS", 25)
         enter(catalog, "may_west", (0, 0, 140, 140))
         enter(catalog, "may_east", (210, 0, 280, 70))
-        enter(catalog, "june", (0, 0, 70, 70), time=JUNE, model="cars-2")
-        enter(catalog, "nothing", (210, 0, 280, 70), outlines=[], time=JUNE, model="cars-2")
-        enter(catalog, "undated", (0, 0, 35, 35), time=None, model="vans-1")
+        enter(catalog, "june", (0, 0, 70, 70), time=JUNE, model="cars@2")
+        enter(catalog, "nothing", (210, 0, 280, 70), outlines=[], time=JUNE, model="cars@2")
+        enter(catalog, "undated", (0, 0, 35, 35), time=None, model="vans@1")
     return folder
 
 
@@ -62,7 +62,7 @@ def test_boxes_agree_with_geopandas(folder):
         ("--end 2024-05-17T12:30+02:00", 500),
         ("--scene may_* --scene undated", 525),
         ("--model cars", 600),
-        ("--model cars-2", 100),
+        ("--model cars@2", 100),
         ("--min-score 0.8 --scene june", 20),
         ("--bbox -10,-10,-9,-9", 0),
     ],
@@ -125,7 +125,7 @@ def test_a_box_query_loads_no_heavy_library(folder, tmp_path):
         ("--start 2025 --end 2024", "swap"),
         ("--min-score 50", "min_score"),
         ("--scene july", "no scene is named 'july'"),
-        ("--model cars-3", "did you mean"),
+        ("--model cars@3", "did you mean"),
         ("--count-by day", "cannot count by 'day'"),
         ("--count-by area", "--area"),
         ("--area absent.geojson", "does not exist"),

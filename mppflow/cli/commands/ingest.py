@@ -11,7 +11,9 @@ DETECT_OPTIONS = ("bands", "min_score", "method", "chunk", "device", "sampler", 
 @click.option("--model", metavar="NAME|DIR", help="Instead of the catalogue's current model.")
 @click.option("--redo", is_flag=True, help="Also scenes done with another model or other options.")
 @click.option("--settle", type=float, metavar="SECONDS", help="Watch new files so long [2].")
-@click.option("--workers", type=click.IntRange(1), help="Local worker processes [one a core].")
+@click.option(
+    "--workers", type=click.IntRange(0), help="Local processes [one a core]; 0 works in this one."
+)
 @click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler to use instead.")
 @click.option("--collections", metavar="A,B", help="STAC: only these collections.")
 @click.option("--bbox", metavar="W,S,E,N", help="STAC: only items that touch this box.")
@@ -30,7 +32,7 @@ DETECT_OPTIONS = ("bands", "min_score", "method", "chunk", "device", "sampler", 
 def ingest(source: str, catalog: str, **options: Any) -> None:
     """Add the new and changed scenes of SOURCE to a catalogue.
 
-    SOURCE is a folder, a pattern in quotes, an s3:// prefix, a STAC file (.json) or the address
+    SOURCE is a folder, a pattern in quotes, an s3:// prefix, STAC files (.json) or the address
     of a STAC API. A bad scene is recorded while the rest go on, and the exit status is then 1.
     """
     from mppflow.cli.progress import progress_display

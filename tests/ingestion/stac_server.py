@@ -1,0 +1,109 @@
+"""A STAC API on loopback, with small pages, files behind a token, and faults on demand."""
+
+import json
+import re
+import threading
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl, urlsplit
+
+PAGE = 2
+
+
+class StacServer(ThreadingHTTPServer):
+    def __init__(self, folder):
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.folder = folder  # served under /files
+        self.items = []
+        self.method = "GET"  # of the search link
+        self.token = None  # that files need
+        # One for each coming page: None, a status, "empty", "circle", "cut", "html" or "stall".
+        self.faults = []
+        self.searches = []  # the parameters of each request for a page
+        self.file_requests = 0
+        self.closing = threading.Event()
+
+
+@contextmanager
+def serving(folder):
+    with StacServer(folder) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.closing.set()
+            server.shutdown()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        url, server = urlsplit(self.path), self.server
+        query = dict(parse_qsl(url.query))
+        if url.path.startswith("/files/"):
+            self._file(server.folder / url.path.removeprefix("/files/"), query)
+        elif url.path in ("/search", "/collections/town/items"):
+            self._page(url.path, query)
+        elif url.path == "/collections/town":
+            links = [{"rel": "items", "href": "town/items"}]
+            self._send({"type": "Collection", "links": links})
+        elif url.path == "/":
+            links = [{"rel": "search", "href": f"{server.url}/search", "method": server.method}]
+            self._send({"type": "Catalog", "conformsTo": [], "links": links})
+        else:
+            self.send_error(404)
+
+    do_HEAD = do_GET
+
+    def do_POST(self):
+        self._page(self.path, json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+
+    def _page(self, path, parameters):
+        server = self.server
+        server.searches.append(parameters)
+        fault = server.faults.pop(0) if server.faults else None
+        if isinstance(fault, int):
+            return self._send(b"busy", fault, {"Retry-After": "1"} if fault == 429 else {})
+        if fault == "stall":
+            return server.closing.wait(60)
+        if fault in ("cut", "html"):
+            return self._send(b"<html>", headers={"Content-Length": 99} if fault == "cut" else {})
+        start, turn = int(parameters.get("start", 0)), int(parameters.get("turn", 0))
+        end = start if fault == "empty" else start + PAGE
+        following = {"start": start, "turn": turn} if fault == "circle" else {}
+        following = following or {"start": end, "turn": turn + 1}
+        link = {"rel": "next", "href": f"{server.url}{path}"}
+        if self.command == "POST":
+            link |= {"method": "POST", "merge": True, "body": following}
+        else:
+            link["href"] += "?start={start}&turn={turn}".format(**following)
+        links = [link] if end < len(server.items) else []
+        self._send(
+            {"type": "FeatureCollection", "features": server.items[start:end], "links": links}
+        )
+
+    def _file(self, path, query):
+        self.server.file_requests += 1
+        if query.get("sig") != self.server.token and self.server.token:
+            return self.send_error(403)
+        if not path.is_file():
+            return self.send_error(404)
+        content = path.read_bytes()
+        if not (wanted := re.match(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")):
+            return self._send(content)
+        first, last = int(wanted[1]), min(int(wanted[2]), len(content) - 1)
+        span = {"Content-Range": f"bytes {first}-{last}/{len(content)}"}
+        self._send(content[first : last + 1], 206, span)
+
+    def _send(self, content, status=200, headers=None):
+        content = content if isinstance(content, bytes) else json.dumps(content).encode()
+        with suppress(ConnectionError):
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(content)} | (headers or {})).items():
+                self.send_header(name, str(value))
+            self.end_headers()
+            if self.command != "HEAD":
+                self.wfile.write(content)
+
+    def log_message(self, *_):
+        pass
