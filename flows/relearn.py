@@ -1,0 +1,30 @@
+"""Relearning as a flow."""
+
+from typing import Any
+
+from prefect import flow, get_run_logger
+from prefect.artifacts import create_markdown_artifact
+
+from mppflow.flows.steps import artifact_key, step
+from mppflow.relearning.settings import RelearnSettings
+from mppflow.relearning.verdict import Verdict
+
+
+@flow(name="mppflow-relearn", persist_result=False)
+def relearn_flow(data: str, catalog: str, options: dict[str, Any] | None = None) -> Verdict:
+    """Refit the current model to the labels in `data`, and promote the result if it is better.
+
+    `options` are those of `relearn`.
+    """
+    # `serve` imports this module, and should not hold torch in memory for weeks.
+    from mppflow.relearning.relearning import run_stages
+
+    settings = RelearnSettings.checked({**(options or {}), "data": data, "catalog": catalog})
+    verdict = run_stages(settings, run=step)
+    get_run_logger().info("%s", verdict)
+    create_markdown_artifact(
+        "\n\n".join(filter(None, [str(verdict), verdict.table()])),
+        artifact_key("relearn"),
+        "The current model against the candidate",
+    )
+    return verdict

@@ -1,0 +1,36 @@
+from typing import Any
+
+import click
+
+
+@click.command()
+@click.argument("data")
+@click.option("--catalog", required=True, metavar="DIR", help="A folder or an s3:// prefix.")
+@click.option("--network-steps", type=int, metavar="N", help="Also fine-tune the network [0].")
+@click.option("--method", metavar="NAME", help="Of fitting the energy, as for learn [auto].")
+@click.option("--margin", type=float, metavar="GAIN", help="The least gain in AP or F1 [0.01].")
+@click.option("--confidence", type=float, metavar="P", help="That the gain is no chance [0.95].")
+@click.option("--min-ap", type=float, metavar="AP", help="Never promote a model under it [0.3].")
+@click.option("--gsd", type=float, metavar="METRES", help="Pixel size of images without a CRS.")
+@click.option("--bands", metavar="1,2,3", help="As for detect.")
+@click.option("--classes", metavar="A,B", help="Of the labels [those of the model's label].")
+@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]")
+@click.option("--seed", type=int, metavar="N", help="[0]")
+@click.option("--force", is_flag=True, help="Relearn even if no labels are new.")
+@click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON.")
+def relearn(as_json: bool, **given: Any) -> None:
+    """Refit a catalogue's model to DATA, a folder of images and labels.
+
+    The result is promoted only if it beats the current model, beyond chance, on scenes that
+    neither has learned from. The exit status is 0 either way.
+    """
+    from mppflow.cli.progress import progress_display
+    from mppflow.relearning import relearning
+
+    given = {name: value for name, value in given.items() if value is not None}
+    with progress_display() as progress:
+        verdict = relearning.relearn(progress=progress, **given)
+    if as_json:
+        click.echo(verdict.model_dump_json(indent=2))
+    else:
+        click.echo("\n\n".join(filter(None, [str(verdict), verdict.table()])))

@@ -1,0 +1,1 @@
+"""Refitting a catalogue's model to new labels, and promoting the result if it is better."""

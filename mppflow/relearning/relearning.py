@@ -1,0 +1,146 @@
+"""The stages of relearning: read, refit, compare, decide."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mppflow.catalog.catalog import Catalog
+from mppflow.errors import SettingsError
+from mppflow.models.model import Model, load_model
+from mppflow.pipeline.devices import local_gpus
+from mppflow.progress import Progress, silent
+from mppflow.relearning.attempts import Attempts
+from mppflow.relearning.comparing import Showing, compare, judge
+from mppflow.relearning.holding import Division, hold_back
+from mppflow.relearning.settings import RelearnSettings
+from mppflow.relearning.verdict import Comparison, Verdict
+from mppflow.storage import Location
+from mppflow.training.assessing import assess
+from mppflow.training.examples import read_examples
+from mppflow.training.fitting import refit
+from mppflow.training.network import discard_checkpoints
+from mppflow.training.splitting import split_by_scene
+
+
+def relearn(
+    data: Location, catalog: Location, *, progress: Progress = silent, **options: Any
+) -> Verdict:
+    """Refit a catalogue's current model to labelled images, and promote the result if it is better.
+
+    For the options, see RelearnSettings.
+    """
+    settings = RelearnSettings.checked({"data": data, "catalog": catalog, **options})
+    return run_stages(settings, progress)
+
+
+def _directly(_name: str, work: Callable[..., Any], *arguments: Any) -> Any:
+    return work(*arguments)
+
+
+def run_stages(
+    settings: RelearnSettings, progress: Progress = silent, run: Callable[..., Any] = _directly
+) -> Verdict:
+    """`run(name, work, *arguments)` runs a stage, and may repeat one that failed."""
+    contest = run("read", _prepare, settings, progress)
+    if isinstance(contest, Verdict):
+        return contest
+    candidate = run("refit", contest.refit)
+    comparison = run("compare", contest.compare, candidate)
+    return run("decide", contest.decide, candidate, comparison)
+
+
+@dataclass(frozen=True)
+class _Contest:
+    settings: RelearnSettings
+    catalog: Catalog
+    version: str  # the current model's name in the catalogue
+    model: Model
+    scenes: Division
+    attempts: Attempts
+    device: str
+    progress: Progress
+
+    def refit(self) -> Model:
+        return refit(
+            self.model.with_settings(version=self._next_number()),
+            *split_by_scene(self.scenes.taught),
+            method=self.settings.method,
+            network_steps=self.settings.network_steps,
+            checkpoint=self._checkpoint,
+            seed=self.settings.seed,
+            device=self.device,
+            progress=self.progress,
+        )
+
+    def compare(self, candidate: Model) -> Comparison:
+        showings = []
+        for done, model in enumerate((self.model, candidate)):
+            self.progress("comparison", done, 2)
+            matches = assess(model, self.scenes.held, device=self.device)
+            showings.append(Showing(matches, model.settings.threshold))
+        self.progress("comparison", 2, 2)
+        return compare(showings[0], showings[1], self.settings.confidence)
+
+    def decide(self, candidate: Model, comparison: Comparison) -> Verdict:
+        """A loser is stored too, for an operator to look into or to promote after all."""
+        is_better, reason = judge(comparison, self.settings)
+        note = f"relearned from {self.version}{'' if is_better else ', not promoted'}: {reason}"
+        name = self.catalog.models.add(candidate, note, comparison.model_dump()).name
+        discard_checkpoints(self._checkpoint)
+        if is_better:
+            self.catalog.models.promote(name, instead_of=self.version)
+        verdict = Verdict(
+            outcome="promoted" if is_better else "kept",
+            reason=reason,
+            current=self.version,
+            candidate=name,
+            held_back=tuple(sorted(example.name for example in self.scenes.held)),
+            comparison=comparison,
+        )
+        self.attempts.record(verdict)
+        return verdict
+
+    def _next_number(self) -> str:
+        titles = (name.partition("@") for name in self.catalog.models.versions())
+        ours = (number for name, _, number in titles if name == self.model.settings.name)
+        return str(max((int(number) for number in ours if number.isdecimal()), default=1) + 1)
+
+    @property
+    def _checkpoint(self) -> Path:
+        """Never in the catalogue, which may be remote. A rerun resumes from it."""
+        cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        return Path(cache, "mppflow", "relearning", self.attempts.key)
+
+
+def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdict:
+    device = _device(settings.device)
+    catalog = Catalog(settings.catalog, create=True)
+    models = catalog.models
+    version = (models.current() or models.start_with(models.add(load_model()).name)).name
+    model = models.load(version)
+    examples = read_examples(
+        settings.data,
+        model.settings.resolution,
+        gsd=settings.gsd,
+        classes=settings.classes,
+        bands=settings.bands,
+        label=model.settings.label,
+        progress=progress,
+    )
+    attempts = Attempts(catalog, examples, settings)
+    if not settings.force and (earlier := attempts.involving(version)):
+        reason = f"no labels are new since {earlier.candidate} was fitted; --force tries again"
+        return Verdict(outcome="skipped", reason=reason, current=version)
+    scenes = hold_back(examples, model.settings.learned_from)
+    if shortage := scenes.shortage():
+        return Verdict(outcome="skipped", reason=shortage, current=version)
+    return _Contest(settings, catalog, version, model, scenes, attempts, device, progress)
+
+
+def _device(wanted: str) -> str:
+    has_gpu = wanted != "cpu" and local_gpus()
+    if wanted == "cuda" and not has_gpu:
+        raise SettingsError("--device cuda needs a GPU, and torch sees none: use --device cpu")
+    return "cuda" if has_gpu else "cpu"
