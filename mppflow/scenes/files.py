@@ -38,6 +38,11 @@ class RasterFile:
         return label_of(self.location.removeprefix("/vsicurl_streaming/"))
 
     def header(self) -> Header:
+        # GDAL would take a STAC item for a mosaic, and fetch whatever its links point to.
+        if self.label.lower().endswith((".json", ".geojson")):
+            raise SceneError(
+                f"{self.label} is JSON, not a raster image: give STAC items to `mppflow ingest`"
+            )
         with reading(self.label):
             try:
                 with borrowed(self.location, self.ticket) as dataset:

@@ -25,5 +25,19 @@ def declared_kind(header: Header, bands: tuple[int, ...]) -> str | None:
     return None
 
 
-def apparent_kind(header: Header, sample: Patches) -> str | None:
-    return None
+def looks_like_heights(sample: Patches) -> bool:
+    """One band of fractions that spans metres, yet is smooth to centimetres: no sensor is so quiet.
+
+    Whole numbers, and reflectances from 0 to 1, always pass for a picture.
+    """
+    if not sample or len(sample[0][0]) != 1 or sample[0][0].dtype.kind != "f":
+        return False
+    patches = [np.where(valid, bands[0], np.nan) for bands, valid in sample]
+    values = np.concatenate([patch[np.isfinite(patch)] for patch in patches])
+    bends = np.concatenate([np.abs(np.diff(patch, 2)).ravel() for patch in patches])
+    bends = bends[bends > 0]
+    if bends.size < 1000 or (values == values.round()).all():
+        return False
+    span = np.ptp(np.percentile(values, (1, 99)))
+    quiet, usual = np.percentile(bends, (25, 50))
+    return bool(span > 1.5 and quiet < 0.1 and usual < 0.015 * span)

@@ -6,14 +6,16 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from mppflow.errors import SceneError, SettingsError
 from mppflow.scenes.acquisition import acquisition_time, in_utc
-from mppflow.scenes.bands import choose_bands
+from mppflow.scenes.bands import alpha_threshold, choose_bands, possible_alpha
 from mppflow.scenes.failures import label_of
 from mppflow.scenes.files import BandFiles, RasterFile
-from mppflow.scenes.kinds import apparent_kind, declared_kind
+from mppflow.scenes.kinds import declared_kind, looks_like_heights
 from mppflow.scenes.planning import check_size, metres, plan_grid
-from mppflow.scenes.sample import calibrate, sample_digest
+from mppflow.scenes.sample import Patches, calibrate, sample_digest
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.source import Header, Source
 from mppflow.scenes.versions import digest
@@ -43,19 +45,20 @@ def open_scene(
     check_size(label, header.bounds)
     chosen = choose_bands(label, header, bands, near_infrared)
     grid = plan_grid(label, header.bounds, header.georeference, resolution, gsd)
-    pixel_size = resolution / min(grid.scale)
-
-    def refuse(kind: str | None) -> None:
-        if kind:
-            raise SceneError(
-                f"{label} is {kind} with {metres(pixel_size)} pixels, and the model needs optical "
-                f"imagery at about {metres(resolution)}: give a picture of the same ground"
-            )
-
-    refuse(declared_kind(header, chosen))
-    picture, sample = calibrate(reader, header, chosen, resolution / math.sqrt(math.prod(grid.scale)))
-    if bands is None:
-        refuse(apparent_kind(header, sample))
+    mismatch = (
+        f"with {metres(resolution / min(grid.scale))} pixels, "
+        f"and the model needs optical imagery at about {metres(resolution)}"
+    )
+    if kind := declared_kind(header, chosen):
+        raise SceneError(f"{label} is {kind} {mismatch}: give a picture of the same ground")
+    pixel_size = resolution / math.sqrt(math.prod(grid.scale))
+    picture, sample = calibrate(reader, header, chosen, pixel_size)
+    if bands is None and looks_like_heights(sample):
+        raise SceneError(
+            f"{label} looks like an elevation model {mismatch}: if it is a picture, add --bands 1"
+        )
+    if near_infrared and bands is None and _is_transparency(header, chosen[0], sample):
+        raise SceneError(f"{label} has transparency, not near-infrared: give four-band imagery")
     settings = (chosen, header.bands, picture.stretch, picture.alpha, grid)
     return Scene(
         name=name or header.name,
@@ -64,6 +67,14 @@ def open_scene(
         grid=grid,
         picture=picture,
     )
+
+
+def _is_transparency(header: Header, band: int, sample: Patches) -> bool:
+    """Of the first band of the sample, which was taken for near-infrared."""
+    if not sample or band != possible_alpha(header, ()):
+        return False
+    values = np.concatenate([bands[0][valid] for bands, valid in sample])
+    return bool(values.any()) and alpha_threshold(header, values) is not None
 
 
 def _open_source(source: Any) -> tuple[Source, Header]:
