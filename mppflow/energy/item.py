@@ -63,6 +63,10 @@ def no_rows() -> Rows:
     return np.empty((0, ROW_COLUMNS))
 
 
+def best_looking_first(rows: Rows) -> NDArray[np.intp]:
+    return np.lexsort((rows[:, 0], rows[:, 1], -rows[:, LOGIT]))
+
+
 def in_reading_order(rows: Rows) -> Rows:
     """An order that does not depend on how the objects were found."""
     return rows[np.lexsort((rows[:, 0], rows[:, 1]))]

@@ -1,6 +1,6 @@
 """The energy in torch, differentiable in the objects, the weights and the parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,14 +50,21 @@ def term_values(
     energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
 ) -> Tensor:
     """(objects, terms), unweighted: U = Σ over objects of (constant + values @ weights)."""
-    return _table(energy, rows, links, parameters, with_neighbours=False)
+    return _table(energy, rows, links, parameters, _own_values)
 
 
 def term_changes(
     energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
 ) -> Tensor:
     """(objects, terms), unweighted: U(all) − U(all but one) = constant + changes @ weights."""
-    return _table(energy, rows, links, parameters, with_neighbours=True)
+    return _table(energy, rows, links, parameters, _changes_among_all)
+
+
+def term_changes_in_order(
+    energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
+) -> Tensor:
+    """As `term_changes`, but each object among those before it alone."""
+    return _table(energy, rows, links, parameters, _changes_in_order)
 
 
 def pair_values(entry: WeightedTerm, y: Item, z: Item, parameters: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +100,7 @@ def _table(
     rows: Tensor,
     links: Links,
     parameters: Sequence[Tensor] | None,
-    with_neighbours: bool,
+    column_of: Callable[[Term, Tensor, Tensor, int], Tensor],
 ) -> Tensor:
     items = item_of(*rows.unbind(-1))
     y, z = (Item(*(field[index] for field in items)) for index in links.pairs)
@@ -112,13 +119,40 @@ def _table(
             members = links.triples
             centre, a, b = (Item(*(field[index] for field in items)) for index in members)
             value, near = triple_values(entry, centre, a, b, values)
-        value, members = value[near], members[:, near]
-        pool = _pooled(term, value, members[0], len(rows))
-        column = pool_value(term, pool)
-        if with_neighbours:
-            column = column + _effect_on_others(term, value, members, pool)
-        columns.append(column[:, None])
+        columns.append(column_of(term, value[near], members[:, near], len(rows))[:, None])
     return torch.cat(columns, 1)
+
+
+def _own_values(term: Term, value: Tensor, members: Tensor, count: int) -> Tensor:
+    return pool_value(term, _pooled(term, value, members[0], count))
+
+
+def _changes_among_all(term: Term, value: Tensor, members: Tensor, count: int) -> Tensor:
+    pool = _pooled(term, value, members[0], count)
+    return pool_value(term, pool) + _effect_on_others(term, value, members, pool)
+
+
+def _changes_in_order(term: Term, value: Tensor, members: Tensor, count: int) -> Tensor:
+    """A value enters its owner's pool with the last of its objects, to whom the change is due."""
+    last = members.amax(0)
+    order = (members[0] * count + last).argsort()
+    owner, last, value = members[0][order], last[order], value[order]
+    first = torch.searchsorted(owner, owner)
+    if term.pooling < Pooling.MAX:
+        sums = torch.cat([value.new_zeros(1), value.cumsum(0)])
+        after = sums[1:] - sums[first]
+    else:
+        # Each owner's values are lifted above all before them, so one running maximum serves all.
+        signed = (value.relu() if term.pooling == Pooling.MAX else -value).detach()
+        lifted = signed.argsort().argsort() + owner * len(value)
+        after = value[lifted.cummax(0).indices]
+        after = after.relu() if term.pooling == Pooling.MAX else after
+    alone, after = (
+        pool_value(term, value.new_full((count,), empty_pool(term))),
+        pool_value(term, after),
+    )
+    is_first = first == torch.arange(len(owner), device=owner.device)
+    return alone.index_add(0, last, after - torch.where(is_first, alone[owner], after.roll(1)))
 
 
 def _pooled(term: Term, value: Tensor, owner: Tensor, count: int) -> Tensor:

@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import IntEnum
+from typing import Any
 
 from mppflow.energy.arithmetic import Value
 
@@ -27,6 +28,12 @@ class Term:
     by_confidence: bool  # each neighbour counts in proportion to its confidence
     touching: bool  # neighbours are whatever could touch the object, not those within a radius
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A built-in term travels by name, so that a worker still knows it as one."""
+        if _built_in().get(self.kind) is self:
+            return _built_in_term, (self.kind,)
+        return Term, tuple(getattr(self, field.name) for field in fields(self))
+
     @property
     def kind(self) -> str:
         return self.formula.__name__
@@ -35,6 +42,16 @@ class Term:
     def defaults(self) -> dict[str, float]:
         parameters = inspect.signature(self.formula).parameters.values()
         return {p.name: float(p.default) for p in parameters if p.default is not p.empty}
+
+
+def _built_in() -> dict[str, Term]:
+    from mppflow.energy.terms import BUILT_IN
+
+    return BUILT_IN
+
+
+def _built_in_term(kind: str) -> Term:
+    return _built_in()[kind]
 
 
 def term(

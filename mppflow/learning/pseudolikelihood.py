@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mppflow.energy.energy import Energy, WeightedTerm
-from mppflow.energy.item import Rows
-from mppflow.energy.tensors import links_of, parameters_of, term_changes
+from mppflow.energy.item import Rows, best_looking_first
+from mppflow.energy.tensors import links_of, parameters_of, term_changes_in_order
 from mppflow.evaluation.matching import match_objects
 from mppflow.learning.cases import Case
 from mppflow.progress import Progress, silent
@@ -24,6 +24,7 @@ from mppflow.sampler.schedule import Schedule
 ROUNDS, ITERATIONS = 2, 40
 TAIL = 4.0  # the constant is lowered by this, so that objects with odds of e⁻⁴ are still found
 PULL = 2.0  # towards the starting values, in objects' worth of evidence
+FULL_SCENE = 60  # objects
 LEAST_DATA_WEIGHT = 0.1  # these terms also give each object its place and size
 # Objects that these terms forbid are never among the candidates, so nothing can be learned of them.
 EXCLUDING = ("overlap", "repulsion")
@@ -41,9 +42,9 @@ def fit(
     start = energy
     for number in range(ROUNDS):
         progress("fitting the energy", number, ROUNDS)
-        rows, real, known = candidates(energy, cases, within, seed)
-        if 0 < real[known].sum() < known.sum():
-            energy = fit_to_candidates(energy, start, rows, real, known)
+        rows, real, say = candidates(energy, cases, within, seed)
+        if 0 < real.sum() < np.count_nonzero(say):
+            energy = fit_to_candidates(energy, start, rows, real, say)
     progress("fitting the energy", ROUNDS, ROUNDS)
     return energy
 
@@ -51,24 +52,27 @@ def fit(
 def candidates(
     energy: Energy, cases: Sequence[Case], within: float | None, seed: int
 ) -> tuple[Rows, np.ndarray, np.ndarray]:
-    """What is found in all cases laid side by side, which is real, and which is not difficult."""
+    """What is found in all cases laid side by side, which is real, and how much each counts."""
     sampler, left, parts = CompiledSampler(energy), 0.0, []
     for case in cases:
         rows = sampler.anneal(case.sites, case.bounds, Schedule(sweeps=0), seed)
-        strength = -sampler.changes(rows) @ energy.weights
+        rows = rows[best_looking_first(rows)]
+        strength = -sampler.changes_in_order(rows) @ energy.weights
         matches = match_objects(rows[:, :5], strength, case.objects, case.difficult, within=within)
         rows[:, 0] += left - case.bounds.left
         left += case.bounds.width + 2 * energy.reach
-        parts.append((rows, matches.hit, ~matches.ignored))
-    rows, real, known = map(np.concatenate, zip(*parts, strict=True))
-    return rows, real, known
+        # Objects of one scene are much alike, so a vast car park must not outvote all the rest.
+        say = ~matches.ignored / np.sqrt(max(matches.truths / FULL_SCENE, 1))
+        parts.append((rows, matches.hit, say))
+    rows, real, say = map(np.concatenate, zip(*parts, strict=True))
+    return rows, real, say
 
 
 def fit_to_candidates(
-    energy: Energy, start: Energy, rows: Rows, real: np.ndarray, known: np.ndarray
+    energy: Energy, start: Energy, rows: Rows, real: np.ndarray, say: np.ndarray
 ) -> Energy:
     links, table = links_of(energy, rows), torch.from_numpy(rows)
-    target, counted = torch.from_numpy(real[known]).double(), torch.from_numpy(known)
+    target, counted = torch.from_numpy(real).double(), torch.from_numpy(say)
     origin = _vector(start, table)
     # Parameters differ in size a thousandfold, and are moved in proportion.
     unit = origin.abs().clamp(min=1) * _is_free(energy, table)
@@ -84,8 +88,9 @@ def fit_to_candidates(
     def loss() -> Tensor:
         optimiser.zero_grad()
         constant, weights, parameters = unpacked()
-        log_odds = -TAIL - constant - term_changes(energy, table, links, parameters) @ weights
-        misfit = functional.binary_cross_entropy_with_logits(log_odds[counted], target)
+        changes = term_changes_in_order(energy, table, links, parameters)
+        log_odds = -TAIL - constant - changes @ weights
+        misfit = functional.binary_cross_entropy_with_logits(log_odds, target, counted)
         total = misfit + PULL * step.square().sum() / (2 * len(target))
         total.backward()
         return total

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mppflow.energy.energy import Energy
-from mppflow.energy.item import LOGIT, Rows, in_reading_order
+from mppflow.energy.item import LOGIT, Rows, best_looking_first, in_reading_order
 from mppflow.energy.maps import Sites, lay_out
 from mppflow.models.model import Model
 from mppflow.models.settings import CONSTANT, ModelSettings
@@ -42,6 +42,8 @@ class Sampler(Protocol):
 
     def changes(self, rows: Rows, pruning: bool = False) -> NDArray[np.float64]: ...
 
+    def changes_in_order(self, rows: Rows) -> NDArray[np.float64]: ...
+
 
 def predictor_of(model: Model, device: str = "cpu") -> "Predictor":
     """Loaded once in each process."""
@@ -68,7 +70,11 @@ def sampler_of(energy: Energy, kind: str = "auto", device: str = "cpu") -> Sampl
 def scored_rows(settings: ModelSettings, sampler: Sampler, rows: Rows) -> Scored:
     """Each object's log Papangelou intensity, split by term, and the probability that it means."""
     energy = sampler.energy
-    changes = sampler.changes(rows, settings.pruning)
+    if settings.pruning == "weakest":
+        changes = sampler.changes(rows, pruning=True)
+    else:
+        order = best_looking_first(rows)
+        changes = sampler.changes_in_order(rows[order])[np.argsort(order)]
     shares = 0.0 - np.column_stack([np.full(len(rows), energy.constant), changes * energy.weights])
     return Scored(
         _objects(settings, rows),

@@ -123,7 +123,7 @@ class ModelSettings(Settings):
     shape: Literal["rectangle", "point"] = "rectangle"
     resolution: float = Field(gt=0)  # metres a pixel
     threshold: float = Field(0.5, ge=0, le=1)
-    pruning: bool = True  # else each object is scored among all the others
+    pruning: Literal["faintest", "weakest"] = "faintest"  # by centre logit, or by intensity
     channels: tuple[int, int, int] = (32, 64, 96)
     learned_from: tuple[str, ...] = ()  # digests of the scenes that it was fitted or chosen on
     calibration: Calibration = Calibration()

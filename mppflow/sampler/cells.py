@@ -17,7 +17,7 @@ from mppflow.shapes.window import Window
 def visit_cells(
     world: World, cells: np.ndarray, schedule: Schedule, temperature: float, seed: int, sweep: int
 ) -> None:
-    """`cells` has a row of (left, top, right, bottom) for each. Their order within a colour is free."""
+    """`cells` has rows of (left, top, right, bottom). Their order within a colour is free."""
     largest = 0
     for left, top, right, bottom in cells:
         largest = max(largest, (right - left) * (bottom - top))

@@ -124,11 +124,18 @@ class CompiledSampler:
         measure(_store_of(self.energy, rows), packed(self.energy), changes, pruning)
         return changes
 
+    def changes_in_order(self, rows: Rows) -> NDArray[np.float64]:
+        """As `changes`, but each object among those before it alone."""
+        store = empty_store(_window_round(rows), len(rows) + 1, len(self.energy.terms))
+        return load(store, packed(self.energy), np.ascontiguousarray(rows, float))
+
+
+def _window_round(rows: Rows) -> Window:
+    centres = rows[:, :2] if len(rows) else np.zeros((1, 2))
+    return Window(*map(int, (*centres.min(axis=0), *centres.max(axis=0))))
+
 
 def _store_of(energy: Energy, rows: Rows, window: Window | None = None, spare: int = 0) -> Store:
-    if window is None:
-        centres = rows[:, :2] if len(rows) else np.zeros((1, 2))
-        window = Window(*map(int, (*centres.min(axis=0), *centres.max(axis=0))))
-    store = empty_store(window, len(rows) + spare + 1, len(energy.terms))
+    store = empty_store(window or _window_round(rows), len(rows) + spare + 1, len(energy.terms))
     load(store, packed(energy), np.ascontiguousarray(rows, float))
     return store

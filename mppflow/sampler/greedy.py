@@ -6,17 +6,22 @@ from mppflow.energy.item import item_of
 from mppflow.energy.jit import kernel
 from mppflow.energy.packed import Packed
 from mppflow.energy.readings import Point
-from mppflow.sampler.changes import insertion_energy
+from mppflow.sampler.changes import CHANGE, insertion_energy
 from mppflow.sampler.moves import World, descend, energy_at, put_down, take_up
 from mppflow.sampler.store import Store, give_back, take_slot
 from mppflow.shapes.window import Window
 
 
 @kernel
-def load(store: Store, energy: Packed, rows: np.ndarray) -> None:
-    for r in rows:
+def load(store: Store, energy: Packed, rows: np.ndarray) -> np.ndarray:
+    """Add objects in order. Gives what each added to each unweighted term."""
+    changes = np.empty((len(rows), len(energy.terms)))
+    for number, r in enumerate(rows):
         item = item_of(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
         store.notes[0].energy += insertion_energy(store, energy, item, take_slot(store))
+        for index in range(len(energy.terms)):
+            changes[number, energy.terms[index].place] = store.own[CHANGE, index]
+    return changes
 
 
 @kernel

@@ -27,5 +27,5 @@ class Schedule(NamedTuple):
 
 
 def cell_side(reach: float) -> int:
-    """Two cells of one colour are this far apart, so no object neighbours both. Even, like sites."""
+    """Cells of one colour are this far apart, so no object neighbours two. Even, like sites."""
     return 2 * max(math.ceil(reach), 8)

@@ -1,14 +1,17 @@
 """Every change of energy that a sampler acts on is the true one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from energy import plain
-from energy.plain import EVERY_TERM, random_rows
-from sampler.worlds import COMPILED, rough_ground
+from energy.plain import EVERY_TERM, RANGES, random_rows
+from sampler.worlds import COMPILED, car_park, rough_ground
 
 from mppflow.energy.item import no_rows
 from mppflow.sampler.compiled import coloured_cells
 from mppflow.sampler.schedule import Schedule, cell_side
+from mppflow.shapes.window import Window
 
 BUSY = Schedule(effort=0.15, births=0.35, diffusion=0.1, intensity=1.0)
 
@@ -91,3 +94,39 @@ def test_cells_cover_the_window_once_and_keep_their_colours_apart():
         for left, top, right, bottom in cells:
             covered[top:bottom, left:right] += 1
     assert (covered == np.pad(np.ones((94, 94)), 3)).all()
+
+
+def test_pruning_from_the_last_matches_a_naive_loop(engine):
+    rows = random_rows(14, 32, seed=3)
+    totals = [plain.values(EVERY_TERM, rows[:count]).sum(axis=0) for count in range(len(rows) + 1)]
+    sampler = engine.sampler(EVERY_TERM)
+    np.testing.assert_allclose(sampler.changes_in_order(rows), np.diff(totals, axis=0), atol=1e-6)
+    assert sampler.changes_in_order(no_rows()).shape == (0, len(EVERY_TERM.terms))
+
+
+def test_diffusion_follows_the_gradient_of_the_whole_energy(engine):
+    """At no temperature, one step is −γ ∇U: compared with finite differences of totals."""
+    cars, sites, _ = car_park(40)
+    gamma, chosen = 1e-3, cars[len(cars) // 2]
+    free = Window(*map(int, (*chosen[:2] - 1, *chosen[:2] + 2)))
+    others = np.hstack([cars, np.ones((len(cars), 4))])[~free.contains(cars)]
+    others[:, 4] += np.linspace(-0.5, 0.5, len(others))
+    energy = replace(EVERY_TERM, constant=-99.0)
+
+    def chain_at(point, engine=COMPILED):
+        chain = engine.chain(energy, sites, free, others)
+        chain.offer(np.hstack([point[None, :2], RANGES.from_bins(point[None, 2:])]))
+        return chain
+
+    def total(point):
+        return plain.total(energy, chain_at(point).rows)
+
+    start = np.hstack([chosen[:2] + 0.3, RANGES.to_bins(chosen[None, 2:])[0] + 1.2])
+    slopes = [(total(start + nudge) - total(start - nudge)) / 2e-4 for nudge in 1e-4 * np.eye(5)]
+    chain = chain_at(start, engine)
+    one_step = Schedule(effort=1e-9, births=0, diffusion=1, diffusion_step=gamma)
+    chain.visit(np.array([free]), one_step, 1e-30, 0, 0)
+    (row,) = chain.rows[free.contains(chain.rows)]
+    end = np.hstack([row[:2], RANGES.to_bins(row[None, 2:5])[0]])
+    assert np.abs(slopes).min() > 0.01
+    np.testing.assert_allclose((start - end) / gamma, slopes, atol=1e-4)
