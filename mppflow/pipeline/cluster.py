@@ -1,34 +1,26 @@
 """Finding or starting the workers of a run."""
 
-import copy
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from tempfile import TemporaryDirectory
 
 from mppflow.errors import RunError, SettingsError
-from mppflow.pipeline.devices import local_gpus, usual_worker_count
+from mppflow.pipeline.devices import local_gpu_names, local_gpus, usual_worker_count
+from mppflow.pipeline.processes import WorkerProcesses
+from mppflow.pipeline.worker_process import DASK_SETTINGS, HOST
 from mppflow.pipeline.workers import InProcess, Workers
-from mppflow.scenes.failures import cause_of
+from mppflow.scenes.failures import cause_of, label_of
 
 __all__ = ["Workers", "connect"]
 
 CONNECT_SECONDS = 15
-_LOCAL_SETTINGS = {
-    # dask's default hands every freed buffer back, and the network then faults it in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**30,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
-    "distributed.nanny.pre-spawn-environ.NUMBA_NUM_THREADS": 1,
-    "distributed.nanny.pre-spawn-environ.THP_MEM_ALLOC_ENABLE": 1,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.tick.limit": "1h",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "logging.distributed": "critical",
-}
+CLOSE_SECONDS = 3
+_NOISY = (
+    *("asyncio", "tornado", "tornado.application"),
+    *("distributed", "distributed.client", "distributed.gc"),
+)
 
 
 @contextmanager
@@ -56,59 +48,53 @@ def _joined(address: str) -> Iterator[Workers]:
             client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as error:
             raise RunError(
-                f"no dask scheduler answers at {address} ({cause_of(error)}): "
+                f"no dask scheduler answers at {label_of(address)} ({cause_of(error)}): "
                 "start one, or leave out --scheduler"
             ) from error
         try:
             yield DaskWorkers(client)
         finally:
-            client.close()
+            with suppress(OSError):  # a scheduler that is gone does not answer a farewell
+                client.close(CLOSE_SECONDS)
 
 
 @contextmanager
 def _started(count: int) -> Iterator[Workers]:
-    import dask
-    from distributed import Client, LocalCluster
+    """Nothing waits for the workers: they start while the scheduler does, and join when ready."""
+    with ExitStack() as stack:
+        scratch = TemporaryDirectory(prefix="mppflow-", ignore_cleanup_errors=True)
+        processes = WorkerProcesses(count, local_gpu_names(), stack.enter_context(scratch))
+        stack.callback(processes.stop)
+        processes.start()
 
-    from mppflow.pipeline.remote import DaskWorkers
+        import dask
+        from distributed import Client, LocalCluster
 
-    with (
-        dask.config.set(_LOCAL_SETTINGS),
-        _quiet(),
-        TemporaryDirectory(prefix="mppflow-", ignore_cleanup_errors=True) as scratch,
-        LocalCluster(
-            n_workers=0,
-            threads_per_worker=1,
-            memory_limit=0,  # pausing a worker frees nothing, since tasks hold no results
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-            local_directory=scratch,
-            dashboard=False,
-        ) as cluster,
-    ):
-        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-        gpus = (visible.split(",") if visible else list(map(str, range(64))))[: local_gpus()]
-        for number in range(count):
-            spec = cluster.worker_spec[number] = copy.deepcopy(cluster.new_spec)
-            has_gpu = number < len(gpus)
-            spec["options"]["resources"] = {"GPU": 1} if has_gpu else None
-            spec["options"]["env"] = {"CUDA_VISIBLE_DEVICES": gpus[number] if has_gpu else ""}
-        cluster.scale(count)
-        cluster.sync(cluster._correct_state)
-        with Client(cluster, set_as_default=False) as client:
-            yield DaskWorkers(client)
+        from mppflow.pipeline.remote import OwnWorkers
+
+        stack.enter_context(_quiet())
+        with dask.config.set({**DASK_SETTINGS, "temporary-directory": scratch.name}):
+            cluster = LocalCluster(
+                n_workers=0,
+                threads_per_worker=1,
+                host=HOST,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{HOST}:0"},
+                silence_logs=False,
+            )
+        stack.enter_context(cluster)
+        client = stack.enter_context(Client(cluster.scheduler_address, set_as_default=False))
+        stack.callback(processes.stop)  # first, or the scheduler would wait for their farewells
+        processes.send_to(cluster.scheduler_address)
+        yield OwnWorkers(client, processes)
 
 
 @contextmanager
 def _quiet() -> Iterator[None]:
     """dask logs each failure at length, and ours are reported in one line."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "distributed.client", "tornado")]
+    loggers = [] if os.environ.get("MPPFLOW_TRACEBACK") else list(map(logging.getLogger, _NOISY))
     levels = [logger.level for logger in loggers]
-    for logger in [] if os.environ.get("MPPFLOW_TRACEBACK") else loggers:
-        logger.setLevel(logging.CRITICAL)
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
     finally:

@@ -5,6 +5,7 @@ import os
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -17,7 +18,7 @@ from mppflow.errors import SettingsError
 from mppflow.models.model import Model
 from mppflow.network.windows import STRIDE
 from mppflow.pipeline.chunks import TILES_AT_ONCE, anneal_chunk, stage_tiles
-from mppflow.pipeline.devices import local_gpus
+from mppflow.pipeline.devices import local_gpus, run_on
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import PASSES, Chunk, lay_out_chunks
 from mppflow.pipeline.options import DetectOptions
@@ -35,6 +36,7 @@ from mppflow.tables.schema import SCHEMA
 
 WORK_FORMAT = 1
 WORK_PREFIX = "run-"
+PARTS_AT_ONCE = 16
 
 
 class Detection:
@@ -87,8 +89,9 @@ class Detection:
         self.chunks = [c for c in self.chunks if not filled.isdisjoint(layout.core(c).tiles(TILE))]
 
     def anneal(self, pool: Workers, progress: Progress = silent) -> None:
-        task, on_gpu = partial(anneal_chunk, self._job, self._source), self._job.options.device
-        valid = self._counts(pool, task, self.chunks, "chunks", progress, on_gpu == "cuda")
+        device = self._job.options.device
+        task = partial(run_on, device, partial(anneal_chunk, self._job, self._source))
+        valid = self._counts(pool, task, self.chunks, "chunks", progress, device == "cuda")
         self.chunks = [chunk for chunk in self.chunks if valid[chunk]]
         self.valid_pixels = sum(valid.values())
 
@@ -114,8 +117,11 @@ class Detection:
         self.count = sum(counts.values())
 
     def tables(self) -> Iterator[pa.Table]:
-        """The parts of the table, a chunk at a time."""
-        return (read_part(self._job.work, chunk) for chunk in self._filled)
+        """The parts of the table, in order. A few are fetched at once, to hide a store's delay."""
+        read = partial(read_part, self._job.work)
+        with ThreadPoolExecutor(PARTS_AT_ONCE) as threads:
+            for at in range(0, len(self._filled), PARTS_AT_ONCE):
+                yield from threads.map(read, self._filled[at : at + PARTS_AT_ONCE])
 
     def table(self) -> pa.Table:
         return pa.concat_tables([SCHEMA.empty_table(), *self.tables()])

@@ -2,7 +2,13 @@
 
 import os
 import sys
+from collections.abc import Callable
 from functools import cache
+from typing import Any
+
+from mppflow.errors import RunError
+
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory")  # torch's words, on a GPU and off it
 
 
 @cache
@@ -15,9 +21,32 @@ def local_gpus() -> int:
     return torch.cuda.device_count()
 
 
+def local_gpu_names() -> list[str]:
+    """As CUDA_VISIBLE_DEVICES would name each to a child process."""
+    visible, count = os.environ.get("CUDA_VISIBLE_DEVICES"), local_gpus()
+    return visible.split(",")[:count] if visible else list(map(str, range(count)))
+
+
 def usual_worker_count() -> int:
     """One a core, as far as the memory goes at 2 GiB each. Both heed a container's limits."""
     from dask.system import CPU_COUNT
     from distributed.system import MEMORY_LIMIT
 
     return max(1, min(CPU_COUNT, MEMORY_LIMIT // 2**31))
+
+
+def run_on(device: str, task: Callable[[Any], Any], item: Any) -> Any:
+    """Run a task on a worker, naming the two ways in which its device can fail it."""
+    if device == "cuda" and not local_gpus():
+        raise RunError(
+            "a worker was started with --resources GPU=1, but torch finds no GPU there: "
+            "install a CUDA build of torch on it, or use --device cpu"
+        )
+    try:
+        return task(item)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(w in str(error) for w in _OUT_OF_MEMORY):
+            raise
+        raise RunError(
+            f"a worker ran out of {device} memory: use a smaller --chunk or fewer --workers"
+        ) from error

@@ -1,51 +1,32 @@
 """Tasks on dask workers, with a bounded number in flight."""
 
+import asyncio
+import concurrent.futures
 import itertools
 import os
 import pickle
 import queue
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
-from functools import cached_property
+from collections.abc import Awaitable, Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
-import cloudpickle
-from distributed import Client, Future, KilledWorker, WorkerPlugin, get_worker
+from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from mppflow.errors import RunError
+from mppflow.errors import MppflowError, RunError, SettingsError
+from mppflow.pipeline.parcels import SAME_RELEASE, Parcel, Sweeper, call, prefix_of
+from mppflow.pipeline.processes import WorkerProcesses
 from mppflow.pipeline.workers import Item
 from mppflow.progress import Progress, silent
 
 IN_FLIGHT_A_THREAD = 4
 SECONDS_BETWEEN_CHECKS = 5
 PATIENCE_VARIABLE, USUAL_PATIENCE = "MPPFLOW_WORKER_WAIT", 600
-
-
-class _Parcel(WorkerPlugin):
-    """A function and all it holds, sent once to each worker, and to those that join later."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.content = cloudpickle.dumps(function)
-
-    @cached_property
-    def function(self) -> Callable[..., Any]:
-        """Unpacked by the first task, since its imports would stall the worker's heartbeat."""
-        return pickle.loads(self.content)
-
-
-def _call(parcel: str, item: bytes) -> tuple[Any, Exception | None]:
-    """Failures come back as values, or each worker would print a traceback of its own."""
-    try:
-        return get_worker().plugins[parcel].function(pickle.loads(item)), None  # type: ignore[attr-defined]
-    except Exception as error:
-        if os.environ.get("MPPFLOW_TRACEBACK"):
-            raise
-        return None, error
+_POLL_SECONDS, _SENDINGS = 0.5, 5
+_LOST = "the dask scheduler was lost: start it and run again; finished work is kept"
 
 
 class DaskWorkers:
@@ -54,11 +35,11 @@ class DaskWorkers:
 
     @property
     def count(self) -> int:
-        return max(len(self._workers()), 1)
+        return max(len(self._threads(on_gpu=False)), 1)
 
     @property
     def gpus(self) -> int:
-        return sum(bool(worker["resources"].get("GPU")) for worker in self._workers())
+        return len(self._threads(on_gpu=True))
 
     def map(
         self,
@@ -71,50 +52,111 @@ class DaskWorkers:
         if not items:
             return
         progress(stage, 0, len(items))
-        with self._naming_failures(stage), self._sent(function) as parcel:
-            results = self._results(parcel, items, stage, on_gpu)
+        with (
+            self._naming_failures(stage),
+            self._sent(function) as parcel,
+            closing(self._results(parcel, items, stage, on_gpu)) as results,
+        ):
             for done, (item, (result, error)) in enumerate(results, 1):
                 if error is not None:
-                    results.close()
                     raise error
                 progress(stage, done, len(items))
                 yield item, result
 
-    def _results(self, parcel: str, items: Sequence[Item], stage: str, on_gpu: bool) -> Any:
-        waiting, flying = enumerate(items), dict[Future, Item]()
+    def _results(
+        self, parcel: str, items: Sequence[Item], stage: str, on_gpu: bool
+    ) -> Generator[tuple[Item, Any], None, None]:
+        waiting, flying = iter(items), dict[Future, Item]()
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
-        resources, watch = {"GPU": 1} if on_gpu else None, _Watch(self, on_gpu)
+        # One group of keys: the scheduler keeps a record of each group, and queues a large one.
+        keys = zip(itertools.repeat(f"{stage}-{uuid.uuid4().hex}"), itertools.count())
+        watch = _Watch(lambda: sum(self._threads(on_gpu)), on_gpu)
         try:
             while True:
-                room = IN_FLIGHT_A_THREAD * watch.threads() - len(flying)
-                for index, item in itertools.islice(waiting, max(room, 0)):
-                    # As bytes, since dask would look for keys and futures inside any container.
-                    arguments, key = (parcel, pickle.dumps(item)), f"{stage}-{parcel}-{index}"
-                    future = self.client.submit(_call, *arguments, key=key, resources=resources)
-                    flying[future] = item
-                    future.add_done_callback(finished.put)
+                self._check()
+                limit = IN_FLIGHT_A_THREAD * watch.threads()
+                # A submission costs the scheduler as much as several tasks, so they go in batches.
+                room = limit - len(flying) if 4 * len(flying) <= 3 * limit else 0
+                if batch := list(itertools.islice(waiting, room)):
+                    futures = self._submit(parcel, batch, keys, on_gpu)
+                    flying.update(zip(futures, batch, strict=True))
+                    for future in futures:
+                        future.add_done_callback(finished.put)
                 if not flying:
                     return
-                with suppress(queue.Empty):
-                    ready = [finished.get(timeout=1)]
-                    ready += [finished.get() for _ in range(finished.qsize())]
-                    results = self.client.gather(ready)
-                    yield from zip([flying.pop(future) for future in ready], results, strict=True)
+                for ready in _batches(finished):
+                    results = self._wait(lambda: self.client.gather(ready), watch.threads)  # noqa: B023
+                    yield from zip(map(flying.pop, ready), results, strict=True)
         finally:
-            if flying and self.client.status == "running":
-                with suppress(OSError):
-                    self.client.cancel(list(flying))
+            for future in flying:
+                future.release()
+
+    def _submit(self, parcel: str, items: list[Any], keys: Iterator[Any], on_gpu: bool) -> Any:
+        return self.client.map(
+            call,
+            [parcel] * len(items),
+            # As bytes, since dask would look for keys and futures inside any container.
+            [pickle.dumps(item) for item in items],
+            key=list(itertools.islice(keys, len(items))),
+            resources={"GPU": 1} if on_gpu else None,
+            pure=False,
+        )
 
     @contextmanager
     def _sent(self, function: Callable[..., Any]) -> Iterator[str]:
-        name = uuid.uuid4().hex
-        self.client.register_plugin(_Parcel(function), name=name)
+        client, parcel = self.client, Parcel(function)
+        name = prefix_of(client.id) + uuid.uuid4().hex[:8]
         try:
+            self._register(Sweeper(), Sweeper.name)
+            self._register(parcel, name)
             yield name
         finally:
-            if self.client.status == "running":
-                with suppress(OSError, ValueError):
-                    self.client.unregister_worker_plugin(name)
+            if client.status == "running":
+                self._begin(lambda: client.unregister_worker_plugin(name))
+
+    def _register(self, plugin: Any, name: str) -> None:
+        for left in reversed(range(_SENDINGS)):
+            try:
+                self._wait(lambda: self.client.register_plugin(plugin, name=name))
+                return
+            except ImportError as error:
+                raise RunError(f"the cluster cannot load tasks ({error}): {SAME_RELEASE}") from None
+            except OSError as error:  # one worker that dies meanwhile fails the whole sending
+                if not left:
+                    raise RunError(
+                        f"the scheduler cannot reach its workers ({error}): open their ports to it"
+                    ) from error
+
+    def _begin(self, request: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
+        async def answer() -> Any:
+            return await request()  # on its own loop, each method of a client is a coroutine
+
+        return asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
+
+    def _wait(self, request: Callable[[], Any], check: Callable[[], object] = lambda: None) -> Any:
+        """dask's own calls would wait for a dead scheduler, or for ever for a lost result."""
+        self._check()
+        answer = self._begin(request)
+        try:
+            while not concurrent.futures.wait([answer], _POLL_SECONDS).done:
+                self._check()
+                check()
+            return answer.result()
+        finally:
+            answer.cancel()
+
+    def _check(self) -> None:
+        if self.client.status != "running":
+            raise RunError(_LOST)
+
+    def _threads(self, on_gpu: bool) -> list[int]:
+        """Of each worker that can take the tasks."""
+        try:
+            identity = self._wait(lambda: self.client.scheduler.identity(n_workers=-1))  # type: ignore[union-attr]
+        except OSError as error:
+            raise RunError(_LOST) from error
+        workers = identity["workers"].values()
+        return [w["nthreads"] for w in workers if w["resources"].get("GPU", 0) >= on_gpu]
 
     @contextmanager
     def _naming_failures(self, stage: str) -> Iterator[None]:
@@ -125,45 +167,62 @@ class DaskWorkers:
                 f"workers keep dying at the {stage}, most likely for lack of memory: use a smaller "
                 "--chunk or fewer --workers"
             ) from error
+        except (concurrent.futures.CancelledError, CommClosedError, ClosedClientError) as error:
+            raise RunError(_LOST) from error
         except Exception as error:
-            is_lost = isinstance(error, CancelledError | CommClosedError | ClosedClientError)
-            if isinstance(error, RunError) or not (is_lost or self.client.status != "running"):
-                raise
-            raise _lost_scheduler() from error
+            if not isinstance(error, MppflowError):
+                self._check()
+            raise
 
-    def _workers(self) -> list[dict[str, Any]]:
-        if self.client.status != "running" or self.client.scheduler is None:
-            raise _lost_scheduler()
-        try:
-            identity = self.client.sync(self.client.scheduler.identity, n_workers=-1)
-        except OSError as error:
-            raise _lost_scheduler() from error
-        return list(identity["workers"].values())
+
+class OwnWorkers(DaskWorkers):
+    """Local processes, which count from the start although they join a little later."""
+
+    def __init__(self, client: Client, processes: WorkerProcesses) -> None:
+        super().__init__(client)
+        self.processes = processes
+
+    def _check(self) -> None:
+        super()._check()
+        self.processes.check()
+
+    def _threads(self, on_gpu: bool) -> list[int]:
+        return [1] * (len(self.processes.gpus) if on_gpu else self.processes.count)
 
 
 class _Watch:
     """Follows a cluster's size, and gives up on one that stays without fit workers."""
 
-    def __init__(self, pool: DaskWorkers, on_gpu: bool) -> None:
-        self._pool, self._on_gpu, self._threads = pool, on_gpu, 0
-        self._checked, self._last_staffed = -float("inf"), time.monotonic()
+    def __init__(self, count_threads: Callable[[], int], on_gpu: bool) -> None:
+        self._count_threads, self._kind = count_threads, "GPU worker" if on_gpu else "worker"
+        self._threads, self._checked, self._last_staffed = 0, -float("inf"), time.monotonic()
+        try:
+            self._patience = float(given := os.environ.get(PATIENCE_VARIABLE) or USUAL_PATIENCE)
+        except ValueError:
+            raise SettingsError(f"{PATIENCE_VARIABLE} is '{given}': give seconds") from None
 
     def threads(self) -> int:
         if (now := time.monotonic()) - self._checked > SECONDS_BETWEEN_CHECKS:
-            fit = [
-                w for w in self._pool._workers() if w["resources"].get("GPU") or not self._on_gpu
-            ]
-            self._checked, self._threads = now, sum(worker["nthreads"] for worker in fit)
-            self._last_staffed = now if fit else self._last_staffed
-            patience = float(os.environ.get(PATIENCE_VARIABLE, USUAL_PATIENCE))
-            if now - self._last_staffed > patience:
+            self._checked, self._threads = now, self._count_threads()
+            self._last_staffed = now if self._threads else self._last_staffed
+            if now - self._last_staffed > self._patience:
                 raise RunError(
-                    f"the scheduler has had no {'GPU ' * self._on_gpu}worker for {patience:g} s: "
+                    f"the scheduler has had no {self._kind} for {self._patience:g} s: "
                     f"start some, or raise {PATIENCE_VARIABLE}; finished work is kept"
                 )
         # An adaptive cluster starts workers only once it sees tasks.
         return max(self._threads, 2)
 
 
-def _lost_scheduler() -> RunError:
-    return RunError("the dask scheduler was lost: start it and run again; finished work is kept")
+def _batches(finished: queue.SimpleQueue[Future]) -> list[list[Future]]:
+    """All that has ended by now, failures last, so that they cost no finished result."""
+    ready = []
+    with suppress(queue.Empty):
+        ready.append(finished.get(timeout=_POLL_SECONDS))
+        ready += [finished.get() for _ in range(finished.qsize())]
+    ready.sort(key=_has_failed)
+    return [list(batch) for _, batch in itertools.groupby(ready, _has_failed)]
+
+
+def _has_failed(future: Future) -> bool:
+    return future.status in ("error", "cancelled")

@@ -1,12 +1,15 @@
 """From a scene's location to a published table: what the command and the flow share."""
 
+import glob
 import os
+import shutil
 import time
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from mppflow.errors import SettingsError
+from mppflow.errors import MppflowError, RunError, SettingsError
 from mppflow.models.model import DEFAULT_MODEL, Model, load_model
 from mppflow.pipeline.cluster import Workers, connect
 from mppflow.pipeline.detection import WORK_PREFIX, Detection
@@ -15,9 +18,9 @@ from mppflow.pipeline.options import DetectOptions
 from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import InProcess, device_of
 from mppflow.progress import Progress, silent
-from mppflow.scenes.failures import label_of
+from mppflow.scenes.failures import cause_of, label_of
 from mppflow.scenes.opening import open_scene
-from mppflow.storage import Location, filesystem
+from mppflow.storage import Location, filesystem, is_remote
 from mppflow.tables.writing import check_output, write_table
 
 
@@ -87,8 +90,8 @@ class Request:
         return connect(self.workers, self.scheduler)
 
     def publish(self, detection: Detection, started: float) -> Summary:
-        clock, grid = time.process_time(), detection.scene.grid
-        count = write_table(detection.tables(), self.output, grid.crs, grid)
+        clock = time.process_time()
+        count = self._write(detection)
         detection.clean_up()
         if not self.work:
             self._remove_usual_work()
@@ -107,16 +110,33 @@ class Request:
         folder, name = os.path.split(self.output)
         return os.path.join(folder, f".{name}.work")
 
+    def _write(self, detection: Detection) -> int:
+        grid = detection.scene.grid
+        self._remove_partial_tables()
+        try:
+            return write_table(detection.tables(), self.output, grid.crs, grid)
+        except MppflowError:
+            raise
+        except Exception as error:  # the errors of botocore and GDAL share no base with OSError
+            raise RunError(
+                f"cannot write {label_of(self.output)} ({cause_of(error)}): "
+                "make room or restore access, and run again; finished work is kept"
+            ) from error
+
+    def _remove_partial_tables(self) -> None:
+        """A kill while publishing leaves one, hidden, and as large as the table."""
+        if not is_remote(self.output):
+            output = Path(filesystem(self.output)[1])
+            for partial in output.parent.glob(f".{glob.escape(output.name)}.????????.partial*"):
+                with suppress(OSError):  # GDAL's formats are written in a folder
+                    (shutil.rmtree if partial.is_dir() else os.remove)(partial)
+
     def _remove_usual_work(self) -> None:
-        """Parts of runs with other settings, and tables cut short by a kill, are of no more use."""
+        """The parts of runs with other settings are of no more use, now that the table stands."""
         system, path = filesystem(self._usual_work)
         with suppress(OSError):
             for entry in system.ls(path, detail=False):
                 if (name := os.path.basename(entry)).startswith(WORK_PREFIX):
                     WorkFolder(f"{self._usual_work}/{name}").remove()
-            if os.path.isdir(self._usual_work):
-                os.rmdir(self._usual_work)
-                folder, name = os.path.split(os.path.abspath(self.output))
-                for entry in os.listdir(folder):
-                    if entry.startswith(f".{name}.") and entry.endswith(".partial"):
-                        os.remove(os.path.join(folder, entry))
+            if not is_remote(self._usual_work):
+                os.rmdir(path)

@@ -3,12 +3,12 @@
 import io
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from mppflow.errors import RunError
+from mppflow.errors import MppflowError, RunError
 from mppflow.scenes.failures import cause_of, label_of
 from mppflow.storage import filesystem, read_bytes, write_bytes
 
@@ -19,66 +19,82 @@ MARKER = "mppflow-work"
 
 @dataclass(frozen=True)
 class WorkFolder:
+    """Its marker is the first file to come and the first to go: it vouches for the rest."""
+
     url: str
 
     def create(self) -> None:
+        system, path = filesystem(self.url)
         with self._failing("write"):
-            write_bytes(f"{self.url}/{MARKER}", b"Remove this folder to start the run afresh.\n")
+            if system.exists(path) and not self._size(self._marker):
+                self.remove()  # an earlier removal was cut short
+            write_bytes(self._marker, b"Remove this folder to start the run afresh.\n")
 
     def check_visible(self) -> None:
-        if not self._exists(f"{self.url}/{MARKER}"):
+        if not self._size(self._marker):
             raise RunError(
-                f"a worker cannot see the work folder {label_of(self.url)}: "
-                "give --work a place that all share, such as s3://bucket/work"
+                f"a worker cannot see the work folder {label_of(self.url)}: give --work a place "
+                "that all share, such as s3://bucket/work, and that no other run clears away"
             )
 
     def has(self, kind: str, place: Place) -> bool:
-        return self._exists(self._location(kind, place))
+        return self._size(self._location(kind, place)) > 0  # a power cut leaves empty files
 
     def write(self, kind: str, place: Place, **arrays: np.ndarray) -> None:
         content = io.BytesIO()
         np.savez(content, allow_pickle=False, **arrays)
+        # Staged pixels that are being removed read as blank, and a part made of them must not stay.
+        self.check_visible()
         with self._failing("write"):
             write_bytes(self._location(kind, place), content.getvalue())
 
     def read(self, kind: str, place: Place) -> Arrays:
-        with self._failing("read"):
-            content = read_bytes(self._location(kind, place))
-        try:
-            return dict(np.load(io.BytesIO(content)))
-        except (zipfile.BadZipFile, EOFError, ValueError) as error:
-            raise RunError(
-                f"{label_of(self._location(kind, place))} is damaged: remove it, and run again"
-            ) from error
+        location = self._location(kind, place)
+        with self._failing("read"), suppress(FileNotFoundError):
+            content = read_bytes(location)
+            with suppress(zipfile.BadZipFile, EOFError, ValueError):
+                return dict(np.load(io.BytesIO(content)))
+        self.check_visible()
+        self._discard(kind, place)
+        if kind == "rims":  # only annealing the chunk again brings it back
+            self._discard("chunks", place)
+        raise RunError(f"{label_of(location)} was damaged or lost: run again, and it is made anew")
 
     def remove(self) -> None:
-        """Later stages go first, so that what a kill leaves behind can be resumed from."""
         system, path = filesystem(self.url)
         with self._failing("remove"):
-            if not system.exists(path):
-                return
-            for kind in ("tables", "seams", "chunks", "rims", "scene.zarr/valid/staged", ""):
-                if system.exists(folder := f"{path}/{kind}".rstrip("/")):
-                    system.rm(folder, recursive=True)
+            for name in (f"{path}/{MARKER}", path):
+                with suppress(FileNotFoundError):
+                    system.rm(name, recursive=True)
+
+    @property
+    def _marker(self) -> str:
+        return f"{self.url}/{MARKER}"
 
     def _location(self, kind: str, place: Place) -> str:
         return f"{self.url}/{kind}/{'.'.join(map(str, place))}.npz"
 
-    def _exists(self, location: str) -> bool:
+    def _discard(self, kind: str, place: Place) -> None:
+        system, path = filesystem(self._location(kind, place))
+        with self._failing("remove"), suppress(FileNotFoundError):
+            system.rm_file(path)
+
+    def _size(self, location: str) -> int:
+        """0 if it is absent. fsspec's `exists` would say the same of a request that failed."""
         system, path = filesystem(location)
-        with self._failing("read"):
-            try:
-                system.info(path)  # `exists` would take a failed request for an absent file
-            except (FileNotFoundError, NotADirectoryError):
-                return False
-        return True
+        with self._failing("read"), suppress(FileNotFoundError, NotADirectoryError):
+            return system.info(path)["size"]
+        return 0
 
     @contextmanager
     def _failing(self, verb: str) -> Iterator[None]:
         try:
             yield
+        except MppflowError:
+            raise
         except Exception as error:  # botocore's errors share no base with OSError
+            remedy = "make room or restore access" if verb == "write" else "restore access"
             raise RunError(
-                f"cannot {verb} work files in {label_of(self.url)} ({cause_of(error)}): make room "
-                "or restore access, and run again; finished work is kept"
+                f"cannot {verb} work files in {label_of(self.url)} ({cause_of(error)}): "
+                f"{remedy}, and run again; finished work is kept"
             ) from error
