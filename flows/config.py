@@ -1,5 +1,6 @@
 """The file that `mppflow serve` reads."""
 
+import calendar
 import os
 import re
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from mppflow.settings import Settings, read_toml
 from mppflow.storage import is_remote
 
 FORMAT = 1
+LEAP_YEAR = 2024
 
 
 class _Server(Settings):
@@ -121,9 +123,19 @@ def read_config(location: str) -> Config:
 
 def _schedule(cron: str, timezone: str, origin: str) -> Schedule:
     try:
-        return Cron(cron, timezone=timezone)
+        schedule = Cron(cron, timezone=timezone)
     except ValueError as error:
         raise SettingsError(
             f"{origin}: '{cron}' is no cron schedule: give minute, hour, day, month and weekday, "
             "as in '*/10 * * * *'"
         ) from error
+    if _names_no_day(cron):
+        raise SettingsError(f"{origin}: '{cron}' never falls due: check its day and month")
+    return schedule
+
+
+def _names_no_day(cron: str) -> bool:
+    """Prefect's own check lets the 31st of February pass."""
+    day, month, weekday = [*cron.split(), "", "", "", ""][2:5]
+    is_one_date = day.isdecimal() and month.isdecimal() and weekday == "*"
+    return is_one_date and int(day) > calendar.monthrange(LEAP_YEAR, int(month))[1]

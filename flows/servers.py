@@ -27,7 +27,7 @@ from mppflow.flows import server_process
 from mppflow.flows.server_process import HOST, SECONDS_TO_STOP
 from mppflow.scenes.failures import cause_of, label_of
 
-SECONDS_TO_START = 300
+SECONDS_TO_START = 600
 SECONDS_TO_FLUSH = 20
 PASSWORD_FILE, LOG_FILE = "password", "server.log"
 

@@ -1,0 +1,145 @@
+"""The flows in this process, against a real server."""
+
+import base64
+import io
+import socket
+from contextlib import contextmanager
+
+import geopandas as gpd
+import httpx
+import pytest
+from PIL import Image
+from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
+from relearning.labelled import write_labelled, write_scene
+
+import mppflow
+from mppflow.catalog.exporting import query
+from mppflow.errors import RunError, SceneError, SettingsError
+from mppflow.flows.ingest import ingest_flow
+from mppflow.flows.relearn import relearn_flow
+from mppflow.flows.steps import Cluster
+from mppflow.pipeline.detection import Detection
+
+pytestmark = pytest.mark.usefixtures("prefect_server")
+
+
+@pytest.fixture
+def scene(tmp_path):
+    return write_scene(tmp_path / "scenes" / "park.tif")
+
+
+def failing(monkeypatch, owner, name, error, times):
+    """Make a function fail at first, and list its calls."""
+    real, calls = getattr(owner, name), []
+
+    def flaky(*arguments, **keywords):
+        calls.append(name)
+        if len(calls) <= times:
+            raise error
+        return real(*arguments, **keywords)
+
+    flaky.__name__ = name
+    monkeypatch.setattr(owner, name, flaky)
+    return calls
+
+
+def test_the_server_wants_its_password(prefect_server):
+    assert httpx.post(f"{prefect_server.api}/flows/filter").status_code == 401
+    assert (prefect_server.folder / "password").stat().st_mode & 0o077 == 0
+
+
+def test_detect_is_a_flow_if_an_api_is_configured(
+    run, scene, tmp_path, monkeypatch, ask, last_run, eventually
+):
+    failing(monkeypatch, Detection, "anneal", RunError("a worker was lost"), times=2)
+    result = run("detect", scene, "-o", tmp_path / "cars.parquet")
+    assert result.exit_code == 0
+
+    found, plain = gpd.read_parquet(tmp_path / "cars.parquet"), mppflow.detect(scene, workers=0)
+    assert len(found) > 0 and sorted(found.col) == sorted(plain.col)
+    flow_run = last_run("mppflow-detect")
+    assert flow_run["state_type"] == "COMPLETED"
+    [artifact] = ask("artifacts", flow_run["id"])
+    assert artifact["data"].startswith(f"{len(found)} objects")
+
+    def tries():
+        done = [t for t in ask("task_runs", flow_run["id"]) if t["state_type"] == "COMPLETED"]
+        return len(done) == 6 and {t["name"].split("-")[0]: t["run_count"] for t in done}
+
+    once = dict.fromkeys(["open", "stage", "reconcile", "score", "publish"], 1)
+    assert eventually(tries) == once | {"anneal": 3}
+
+
+@pytest.mark.parametrize(("error", "tries"), [(RunError, 3), (SettingsError, 1)])
+def test_only_what_may_pass_is_retried(run, scene, tmp_path, monkeypatch, last_run, error, tries):
+    calls = failing(monkeypatch, Detection, "stage", error("it broke: mend it"), times=9)
+    result = run("detect", scene, "-o", tmp_path / "cars.parquet", "--prefect")
+    assert (result.exit_code, result.stderr) == (1, "Error: it broke: mend it\n")
+    assert len(calls) == tries and last_run("mppflow-detect")["state_type"] == "FAILED"
+
+
+def test_an_absent_server_or_a_wrong_password_gets_one_line(run, scene, tmp_path):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        absent = {PREFECT_API_URL: f"http://127.0.0.1:{deaf.getsockname()[1]}/api"}
+        wrong = {PREFECT_API_AUTH_STRING: "admin:wrong"}
+        for settings, remedy in ((absent, "unset PREFECT_API_URL"), (wrong, "API_AUTH_STRING")):
+            with temporary_settings(settings):
+                result = run("detect", scene, "-o", tmp_path / "cars.parquet")
+            [line] = result.stderr.splitlines()
+            assert result.exit_code == 1 and remedy in line
+
+
+def test_a_retry_gets_a_new_cluster():
+    events = []
+
+    @contextmanager
+    def connect():
+        events.append("start")
+        yield len(events)
+        events.append("stop")
+
+    with Cluster(connect) as cluster:
+        assert cluster.run(str) == cluster.run(str) == "1"
+        with pytest.raises(ZeroDivisionError):
+            cluster.run(lambda pool: pool / 0)
+        assert cluster.run(str) == "3"
+    assert events == ["start", "stop"] * 2
+
+
+def test_a_bad_scene_fails_the_run_after_the_rest_are_in(
+    scene, tmp_path, monkeypatch, ask, last_run
+):
+    from mppflow.ingestion import processing
+
+    (scene.parent / "bad.tif").write_bytes(scene.read_bytes()[:200])
+    calls = failing(monkeypatch, processing, "process", RunError("the scheduler was lost"), times=1)
+    with pytest.raises(SceneError, match=r"bad\.tif"):
+        ingest_flow(str(scene.parent), str(tmp_path / "catalog"), {"settle": 0}, workers=0)
+    found = query(tmp_path / "catalog")
+    assert len(calls) == 2 and set(found.scene) == {"park"}
+
+    flow_run = last_run("mppflow-ingest")
+    assert flow_run["state_type"] == "FAILED" and "bad.tif" in flow_run["state"]["message"]
+    artifacts = {
+        artifact["type"]: artifact["data"] for artifact in ask("artifacts", flow_run["id"])
+    }
+    assert f"park.tif | added | {len(found)} |" in artifacts["markdown"]
+    assert "bad.tif | failed" in artifacts["markdown"]
+    picture = Image.open(io.BytesIO(base64.b64decode(artifacts["image"].partition(",")[2])))
+    assert picture.size == (512, 512)
+
+
+def test_the_relearning_flow_shows_current_against_candidate(tmp_path, monkeypatch, ask, last_run):
+    # A candidate that keeps nothing. Real refits are in tests/relearning.
+    monkeypatch.setattr(
+        "mppflow.relearning.relearning.refit",
+        lambda model, *_, **__: model.with_settings(threshold=1),
+    )
+    data = write_labelled(tmp_path / "labels", 7)
+    verdict = relearn_flow(str(data), str(tmp_path / "catalog"), {"gsd": 0.5})
+    assert verdict.outcome == "kept"
+    [artifact] = ask("artifacts", last_run("mppflow-relearn")["id"])
+    [row] = [line for line in artifact["data"].splitlines() if line.startswith("| F1")]
+    current, candidate = map(float, row.split("|")[2:4])
+    assert current > 0.5 and candidate == 0

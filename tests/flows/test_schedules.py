@@ -1,0 +1,100 @@
+"""`mppflow serve` and a Prefect worker, as processes."""
+
+import itertools
+import json
+from pathlib import Path
+
+from ingestion.sources import item
+from ingestion.stac_server import serving
+from relearning.labelled import write_scene
+
+from mppflow.catalog.catalog import Catalog
+from mppflow.catalog.exporting import query
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+
+CONFIG = """
+catalog = "catalog"
+workers = 0
+[ingest.folder]
+source = "incoming"
+cron = "* * * * * */6"
+settle = 0
+[ingest.stac]
+source = "{stac}/?key=SECRET"
+cron = "* * * * * */6"
+"""
+
+
+def test_the_schedule_alone_brings_in_a_dropped_scene_and_a_new_item(
+    tmp_path, ask, running, eventually
+):
+    catalog = Catalog(tmp_path / "catalog", create=True)
+    (tmp_path / "incoming").mkdir()
+    write_scene(tmp_path / "published" / "listed.tif", place=1)
+
+    def runs(source, *states):
+        deployment, state = {"name": {"any_": [f"site-{source}"]}}, {"type": {"any_": states}}
+        return ask("flow_runs", deployments=deployment, flow_runs={"state": state})
+
+    with serving(tmp_path / "published") as stac:
+        (tmp_path / "site.toml").write_text(CONFIG.format(stac=stac.url))
+        with running("mppflow", "serve", "site.toml") as serve:
+
+            def until(condition):
+                eventually(lambda: serve.poll() is not None or condition())
+                assert serve.poll() is None
+
+            until(lambda: runs("folder", "COMPLETED") and runs("stac", "COMPLETED"))
+            assert not catalog.records()
+            write_scene(tmp_path / "dropped.tif").rename(tmp_path / "incoming" / "dropped.tif")
+            stac.items.append(item("listed"))
+            until(lambda: len(catalog.records()) == 2)
+            until(lambda: set(query(tmp_path / "catalog").scene) == {"dropped", "listed"})
+
+    assert serve.returncode == 0 and "Traceback" not in serve.log.read_text()
+    deployments = ask("deployments", deployments={"name": {"like_": "site-"}})
+    assert [deployment["paused"] for deployment in deployments] == [True, True]
+    assert not runs("folder", "RUNNING", "FAILED") and not runs("stac", "RUNNING", "FAILED")
+    assert "SECRET" not in json.dumps([deployments, ask("logs"), serve.log.read_text()])
+
+    # Runs fell due while others were under way, and were dropped.
+    assert any("concurrency" in run["state"]["message"] for run in runs("folder", "CANCELLED"))
+    begun = [run for run in runs("folder", "COMPLETED", "CANCELLED") if run["start_time"]]
+    spans = sorted((run["start_time"], run["end_time"]) for run in begun)
+    assert len(spans) > 1 and all(one[1] <= next_[0] for one, next_ in itertools.pairwise(spans))
+
+
+def test_prefect_yaml_deploys_to_a_process_pool_whose_worker_runs_it(
+    prefect_server, tmp_path, ask, running
+):
+    from prefect.client.schemas.actions import WorkPoolCreate
+    from prefect.workers.process import ProcessWorker
+
+    client, template = prefect_server.client, ProcessWorker.get_default_base_job_template()
+    client.create_work_pool(
+        WorkPoolCreate(name="mppflow", type="process", base_job_template=template)
+    )
+    write_scene(tmp_path / "incoming" / "park.tif")
+    places = {"MPPFLOW_CATALOG": str(tmp_path / "catalog"), "MPPFLOW_LABELS": str(tmp_path)}
+    words = ("--no-prompt", "deploy", "--all", "--prefect-file", DEPLOY / "prefect.yaml")
+    with running("prefect", *words, **places) as deploy:
+        assert deploy.wait(900) == 0
+    deployed = {
+        d["name"]: d for d in ask("deployments", work_pools={"name": {"any_": ["mppflow"]}})
+    }
+    assert deployed.keys() == {"detect", "ingest", "relearn"}
+    for name in ("ingest", "relearn"):
+        assert deployed[name]["schedules"][0]["schedule"]["cron"]
+        assert deployed[name]["global_concurrency_limit"]["limit"] == 1
+        assert deployed[name]["concurrency_options"]["collision_strategy"] == "CANCEL_NEW"
+        client.pause_deployment(deployed[name]["id"])  # or the clock could start a second run
+
+    flow_run = client.create_flow_run_from_deployment(
+        deployed["ingest"]["id"], parameters={"workers": 0, "options": {"settle": 0}}
+    )
+    words = ("worker", "start", "--pool", "mppflow", "--run-once")
+    with running("prefect", *words, MPPFLOW_SOURCE=str(tmp_path / "incoming")) as worker:
+        assert worker.wait(900) == 0
+    assert client.read_flow_run(flow_run.id).state.is_completed()
+    assert set(query(tmp_path / "catalog").scene) == {"park"}
