@@ -87,7 +87,8 @@ def _number(value: Any) -> float | None:
 
 
 def _georeference(array: xr.DataArray, label: str) -> Georeference | None:
-    array = array.rio.set_spatial_dims(array.dims[-1], array.dims[-2], inplace=False)
+    # rioxarray's own copy would be of every pixel.
+    array = array.copy(deep=False).rio.set_spatial_dims(array.dims[-1], array.dims[-2])
     wkt, transform = _wkt(array), _transform(array, label)
     is_placed = transform is not None and not transform.is_degenerate
     # Coordinates that rise by one just count pixels, unless a projected CRS says otherwise.

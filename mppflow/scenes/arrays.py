@@ -160,7 +160,8 @@ def _open_zarr(location: str, ticket: str) -> list[xr.DataArray]:
     elif len(images) == 1:
         names = [str(*images.values())]
     else:
-        inside = ", ".join(sorted(node.keys())) if isinstance(node, zarr.Group) else ""
+        groups = node.group_keys() if isinstance(node, zarr.Group) else ()
+        inside = ", ".join(sorted([*map(str, images.values()), *groups]))
         raise SceneError(f"{label} is not one image: add /NAME to choose among {inside or 'none'}")
     arrays = [dataset[name].assign_attrs(dataset.attrs | dataset[name].attrs) for name in names]
     for array in arrays:

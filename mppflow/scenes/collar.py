@@ -9,6 +9,7 @@ from mppflow.scenes.source import Bands, Mask
 SIDE_METRES = 10.0  # of the least square of pure fill that is not ground
 REACH = 16  # source pixels: into the tips of a collar, and across one JPEG block
 LOSSY_PURE, LOSSY_NEAR = 3, 24  # grey levels from the fill value
+SPECK = 5  # source pixels a side: anything thinner inside lossy fill is ringing
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Collar:
 
     @property
     def margin(self) -> int:
-        return self.side + REACH
+        return self.side + REACH + SPECK
 
     def may_be_in(self, bands: Bands) -> bool:
         """False if there is too little for a square, and no way in from one outside."""
@@ -37,17 +38,19 @@ class Collar:
     def find(self, bands: Bands, overhang: tuple[tuple[int, int], tuple[int, int]]) -> Mask:
         """The fill in `bands`, once padded by what lies beyond the image on each side."""
         pure = np.pad(self._within(bands, LOSSY_PURE), overhang, constant_values=True)
-        corners = _runs(_runs(pure, self.side, np.logical_and).T, self.side, np.logical_and).T
-        corners = np.pad(corners, self.side - 1)
-        fill = _runs(_runs(corners, self.side, np.logical_or).T, self.side, np.logical_or).T
+        corners = _squares(pure, self.side, np.logical_and)
+        fill = _squares(np.pad(corners, self.side - 1), self.side, np.logical_or)
         # Only fill inside the image spreads: otherwise any shadow that touched the edge would go.
         near = np.pad(self._within(bands, LOSSY_NEAR), overhang)
         fill = fill & near
         for _ in range(REACH if fill.any() else 0):
-            grown = _runs(_runs(np.pad(fill, 1), 3, np.logical_or).T, 3, np.logical_or).T & near
+            grown = _squares(np.pad(fill, 1), 3, np.logical_or) & near
             if np.array_equal(grown, fill):
                 break
             fill = grown
+        if self.is_lossy:
+            swollen = _squares(np.pad(fill, SPECK - 1), SPECK, np.logical_or)
+            fill = _squares(swollen, SPECK, np.logical_and)
         return fill
 
     def _within(self, bands: Bands, lossy_tolerance: int) -> Mask:
@@ -58,8 +61,12 @@ class Collar:
         return bands.min(axis=0) >= self.value - lossy_tolerance
 
 
+def _squares(mask: Mask, side: int, combine: np.ufunc) -> Mask:
+    return _runs(_runs(mask, side, combine).T, side, combine).T
+
+
 def _runs(mask: Mask, length: int, combine: np.ufunc) -> Mask:
-    """Combine every `length` consecutive rows, by doubling. The result is length − 1 rows shorter."""
+    """Combine every `length` consecutive rows, by doubling. That leaves length − 1 fewer."""
     done = 1
     while done < length:
         step = min(done, length - done)

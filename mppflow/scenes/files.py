@@ -3,7 +3,7 @@
 import os
 import uuid
 from dataclasses import dataclass, field, replace
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
@@ -22,6 +22,7 @@ from mppflow.scenes.source import Band, Bands, Header, Mask
 from mppflow.scenes.sparse import survey
 from mppflow.scenes.versions import digest, version_of
 from mppflow.shapes.window import Window
+from mppflow.storage import filesystem
 from mppflow.text import read_text
 
 MAX_BLOCK_BYTES = 2**30
@@ -119,8 +120,8 @@ class RasterFile:
 
     def _sidecar_crs(self) -> str | None:
         """GDAL reads a world file, but not the .prj that usually comes with it."""
-        sidecar = Path(self.location).with_suffix(".prj")
-        if not os.path.isfile(sidecar):
+        sidecar = os.path.splitext(self.label)[0] + ".prj"
+        if not _exists(sidecar):
             return None
         try:
             return CRS.from_user_input(read_text(sidecar, SceneError).strip()).to_wkt()
@@ -162,6 +163,14 @@ class BandFiles:
 
     def read_mask(self, window: Window) -> Mask:
         return self.files[0].read_mask(window)
+
+
+def _exists(location: str) -> bool:
+    try:
+        system, path = filesystem(location)
+        return system.exists(path)
+    except Exception:
+        return False  # GDAL reaches places that fsspec does not
 
 
 def _ranges(window: Window) -> tuple[tuple[int, int], tuple[int, int]]:

@@ -35,12 +35,14 @@ class Georeference:
     def to_crs(self, pixels: Points) -> Points:
         if self.transform is not None:
             return apply(self.transform, pixels)
+        if self.control_points:
+            return _fitted(np.array(self.control_points), pixels)
         xy = np.full((len(pixels), 2), np.nan)
         known = np.isfinite(pixels).all(axis=1)
         if known.any():
             columns, rows = pixels[known].T
-            with self._warper() as warper:
-                xy[known] = np.column_stack(warper.xy(rows, columns, offset="ul"))
+            with self._camera() as camera:
+                xy[known] = np.column_stack(camera.xy(rows, columns, offset="ul"))
         return xy
 
     def from_crs(self, xy: Points, centre: Points) -> Points:
@@ -50,7 +52,7 @@ class Georeference:
             xy[:, 0] -= turn * np.round((xy[:, 0] - self.to_crs(centre)[0, 0]) / turn)
         if self.transform is not None:
             return apply(~self.transform, xy)
-        # Newton's method, because GDAL's inverse is a separate fit that does not undo to_crs.
+        # Newton's method, so that this undoes to_crs exactly.
         pixels = np.repeat(centre, len(xy), axis=0)
         for _ in range(10):
             here = self.to_crs(pixels)
@@ -77,20 +79,31 @@ class Georeference:
         azimuth, _, metres = ellipsoid.inv(*(e.tolist() if len(e) == 1 else e for e in ends))
         return np.asarray(metres), np.asarray(azimuth)
 
-    def _warper(self) -> Any:
-        from rasterio.control import GroundControlPoint
+    def _camera(self) -> Any:
         from rasterio.rpc import RPC
-        from rasterio.transform import GCPTransformer, RPCTransformer
+        from rasterio.transform import RPCTransformer
 
-        if self.rpcs:
-            # Without a terrain model, the ground is taken to lie at the RPCs' own mean height.
-            height = self.rpcs["height_off"]
-            return RPCTransformer(
-                RPC(**self.rpcs), RPC_HEIGHT=height, RPC_PIXEL_ERROR_THRESHOLD=1e-5
-            )
-        return GCPTransformer(
-            [GroundControlPoint(row, col, x, y, id="") for col, row, x, y in self.control_points]
-        )
+        assert self.rpcs
+        # Without a terrain model, the ground is taken to lie at the RPCs' own mean height.
+        height = self.rpcs["height_off"]
+        return RPCTransformer(RPC(**self.rpcs), RPC_HEIGHT=height, RPC_PIXEL_ERROR_THRESHOLD=1e-5)
+
+
+def _fitted(control: Values, pixels: Points) -> Points:
+    """A quadratic by least squares, or a plane if the points do not pin a quadratic down.
+
+    GDAL's own fit fails on points in two rows.
+    """
+    middle, spread = control.mean(axis=0), np.ptp(control[:, :2], axis=0)
+
+    def powers(places: Points) -> Values:
+        x, y = ((places - middle[:2]) / spread).T
+        return np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y])
+
+    known = powers(control[:, :2])
+    terms = 6 if np.linalg.matrix_rank(known, rtol=0.01) == 6 else 3
+    weights = np.linalg.lstsq(known[:, :terms], control[:, 2:] - middle[2:])[0]
+    return powers(pixels)[:, :terms] @ weights + middle[2:]
 
 
 def from_control_points(
@@ -98,6 +111,7 @@ def from_control_points(
 ) -> Georeference | None:
     """None if the points are too few, or all in a line."""
     table = np.array(points, float).reshape(-1, 4)
+    table = table[np.isfinite(table).all(axis=1)]
     if len(table) < 3 or np.linalg.matrix_rank(table[:, :2] - table[0, :2]) < 2 or not wkt:
         return None
     turn = _full_turn(wkt)

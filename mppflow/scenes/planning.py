@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from pyproj.exceptions import ProjError
 
 from mppflow.errors import SceneError
 from mppflow.scenes.georeference import Georeference
@@ -82,7 +81,7 @@ def _ground_steps(label: str, georeference: Georeference, x: float, y: float) ->
     start = np.array([[x, y], [x, y]])
     try:
         metres, azimuth = georeference.measure(start, start + np.eye(2))
-    except ProjError:
+    except Exception:  # of PROJ, or of GDAL for RPCs
         metres = azimuth = np.full(2, np.nan)
     steps = metres * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])
     if not np.isfinite(steps).all() or abs(np.linalg.det(steps)) <= 1e-6 * metres.prod():

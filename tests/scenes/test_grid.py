@@ -98,6 +98,20 @@ def test_heading_is_from_true_north_not_the_maps(tmp_path):
     assert [len(values) for values in grid.on_ground(no_objects())] == [0, 0, 0]
 
 
+def test_enough_control_points_give_a_curved_fit(tmp_path):
+    def place(xy):
+        return on_map(xy + 1e-4 * xy[:, ::-1] ** 2)
+
+    known = np.mgrid[:257:128, :257:128].reshape(2, -1).T.astype(float)
+    points = [GroundControlPoint(y, x, *at) for (x, y), at in zip(known, place(known), strict=True)]
+    grid = open_scene(
+        save(tmp_path / "a.tif", ground.pixels(), transform=None, gcps=points), 0.5
+    ).grid
+    others = ground.cars()[:, :2]
+    assert np.abs(grid.to_crs(grid.from_source(others)) - place(others)).max() < 1e-3
+    assert np.abs(grid.to_source(grid.from_crs(place(others))) - others).max() < 1e-3
+
+
 @pytest.mark.parametrize("way", ["degrees", "mercator", "utm", "control points"])
 def test_the_antimeridian_is_no_edge(way, tmp_path):
     points = [
@@ -112,7 +126,9 @@ def test_the_antimeridian_is_no_edge(way, tmp_path):
         "utm": ("EPSG:32660", Affine(0.5, 0, east, 0, -0.5, north), {}),
         "control points": ("EPSG:4326", None, {"gcps": points}),
     }[way]
-    grid = open_scene(save(tmp_path / "a.tif", ground.pixels(), crs, transform, **options), 0.5).grid
+    grid = open_scene(
+        save(tmp_path / "a.tif", ground.pixels(), crs, transform, **options), 0.5
+    ).grid
     assert grid.bounds == (0, 0, 256, 256)
     row = np.array([[x, 128, 4, 10, 0] for x in np.arange(0, 256, 0.5)])
     assert np.allclose(grid.on_ground(row)[0], 5, rtol=0.01)

@@ -76,7 +76,9 @@ def test_a_collar_is_found_through_jpeg_noise(nodata, tmp_path):
 def test_a_transparent_palette_entry_is_nodata(tmp_path):
     colours = {0: (90, 90, 90, 0), 1: (10, 200, 30, 255)}
     indices = VALID.astype(np.uint8)
-    path = save(tmp_path / "a.png", indices, driver="PNG", then=lambda d: d.write_colormap(1, colours))
+    path = save(
+        tmp_path / "a.png", indices, driver="PNG", then=lambda d: d.write_colormap(1, colours)
+    )
     pixels, valid = read_all(path)
     assert np.array_equal(valid, VALID) and (pixels[VALID] == (10, 200, 30)).all()
 

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from mppflow.errors import MppflowError, SceneError
 from mppflow.scenes.opening import open_scene
+from mppflow.shapes.window import Window
 
 
 def refusal(source, **options):
@@ -25,6 +26,8 @@ def test_what_is_no_image_is_named(tmp_path):
     assert "notes.tif is not a raster" in refusal(tmp_path / "notes.tif")
     assert "empty.tif is not a raster" in refusal(tmp_path / "empty.tif")
     assert "empty.zarr is not a zarr store" in refusal(tmp_path / "empty.zarr")
+    (tmp_path / "item.json").write_text('{"type": "Feature", "stac_version": "1.0.0"}')
+    assert "mppflow ingest" in refusal(tmp_path / "item.json")
     assert "is a folder" in refusal(tmp_path)
     assert "ndarray is not a scene" in refusal(ground.pixels())
 
@@ -108,8 +111,12 @@ def test_band_files_must_share_a_grid(tmp_path):
 def test_every_real_file_reads_or_is_refused_in_one_line(shared):
     usable = []
     for path in [*shared.glob("scenes/*.tif"), *shared.glob("rasters/**/*.*")]:
+        if path.suffix == ".json":
+            continue  # STAC items, which link to other hosts
         try:
-            assert read_all(path)[1].mean() > 0.3
+            scene = open_scene(path, 0.5)
+            middle = [size // 2 for size in scene.grid.bounds[2:]]
+            assert scene.read(Window(*middle, *middle).padded(30))[1].mean() > 0.9
             usable.append(path)
         except SceneError as error:
             assert path.name in str(error) and "\n" not in str(error)
@@ -122,3 +129,5 @@ def test_the_real_traps(shared):
     for path in shared.glob("trees/neon/*.tif"):
         scene = open_scene(path, 0.1)
         assert scene.read(scene.grid.bounds)[1].all(), path
+    for path in shared.glob("buildings/*/d[st]m.tif"):
+        assert "elevation model" in refusal(path)

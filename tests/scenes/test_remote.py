@@ -1,9 +1,6 @@
 import logging
 import pickle
-import re
-import threading
 import traceback
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -16,66 +13,37 @@ from mppflow.scenes.staging import TILE, StagedScene
 from mppflow.storage import filesystem, write_bytes
 
 
-class Files(BaseHTTPRequestHandler):
-    def do_GET(self):
-        path = self.server.folder / self.path[1:].partition("?")[0]
-        if not path.is_file() or self.server.status:
-            return self.send_error(self.server.status or 404)
-        content = path.read_bytes()
-        wanted = self.server.ranges and re.match(r"bytes=(\d+)-(\d+)", self.headers["Range"] or "")
-        self.send_response(206 if wanted else 200)
-        if wanted:
-            first, last = int(wanted[1]), min(int(wanted[2]), len(content) - 1)
-            self.send_header("Content-Range", f"bytes {first}-{last}/{len(content)}")
-            content = content[first : last + 1]
-        self.send_header("Content-Length", str(len(content)))
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(content)
-
-    do_HEAD = do_GET
-
-    def log_message(self, *_):
-        pass
-
-
-@pytest.fixture
-def server(tmp_path):
-    with ThreadingHTTPServer(("127.0.0.1", 0), Files) as server:
-        server.folder, server.ranges, server.status = tmp_path, True, None
-        server.url = f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        yield server
-        server.shutdown()
-
-
-@pytest.mark.parametrize("ranges", [True, False])
+@pytest.mark.parametrize("mode", ["ranges", "whole"])
 @pytest.mark.parametrize("query", ["", "?sig=SECRET&se=2030"])
-def test_a_scene_is_read_over_http(ranges, query, server, tmp_path):
-    server.ranges = ranges
+def test_a_scene_is_read_over_http(mode, query, web, tmp_path):
     ground.LOSSLESS["cog"](tmp_path)
-    scene = open_scene(f"{server.url}/a.tif{query}", 0.5)
+    scene = open_scene(web(f"a.tif{query}", mode), 0.5)
     assert np.array_equal(scene.read(scene.grid.bounds)[0], ground.pixels())
     assert scene.name == "a" and "SECRET" not in repr(scene)
 
 
-def test_failures_name_the_url_but_not_its_token(server, tmp_path, caplog):
+def test_a_world_file_and_its_crs_are_found_over_http(web, tmp_path):
+    local = open_scene(ground.LOSSLESS["world file"](tmp_path), 0.5)
+    assert local.grid.crs and open_scene(web("a.png"), 0.5).grid == local.grid
+
+
+def test_failures_name_the_url_but_not_its_token(web, tmp_path, caplog):
     caplog.set_level(logging.INFO)
     ground.save(tmp_path / "a.tif", np.tile(ground.pixels(), (8, 1, 1)))
     (tmp_path / "page.tif").write_text("<html>Sign in</html>")
-    query = "?sig=SECRET"
-    scene = open_scene(f"{server.url}/a.tif{query}", 0.5)
+    scene = open_scene(web("a.tif?sig=SECRET"), 0.5)
 
     def failure(attempt, *arguments):
-        with pytest.raises(SceneError, match=server.url) as caught:
+        with pytest.raises(SceneError, match=web("")) as caught:
             attempt(*arguments)
         assert "SECRET" not in "".join(traceback.format_exception(caught.value)) + caplog.text
-        return str(caught.value)
+        return str(caught.value).replace(web(""), "")
 
-    assert "does not exist" in failure(open_scene, f"{server.url}/gone.tif{query}", 0.5)
-    assert "not a raster" in failure(open_scene, f"{server.url}/page.tif{query}", 0.5)
-    server.status = 403
-    assert "403" in failure(open_scene, f"{server.url}/b.tif{query}", 0.5)
+    signed = [web(f"{name}.tif?sig=SECRET") for name in ("gone", "page", "b")]
+    assert "does not exist" in failure(open_scene, signed[0], 0.5)
+    assert "not a raster" in failure(open_scene, signed[1], 0.5)
+    (tmp_path / "forbidden").touch()
+    assert "403" in failure(open_scene, signed[2], 0.5)
     assert "403" in failure(scene.read, scene.grid.bounds)
 
 
