@@ -4,7 +4,7 @@ This is the logistic form of the pseudo-likelihood (Baddeley et al., 2014), with
 mistakes as the dummy points. Unlike the other fits, it learns from the very ranking that users get.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,17 +13,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from mppflow.energy.energy import Energy, WeightedTerm
-from mppflow.energy.item import Rows, best_looking_first
-from mppflow.energy.tensors import links_of, parameters_of, term_changes_in_order
+from mppflow.energy.item import LOGIT, Rows, best_looking_first
+from mppflow.energy.tensors import links_of, term_changes_in_order
 from mppflow.evaluation.matching import match_objects
 from mppflow.learning.cases import Case
 from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.schedule import Schedule
 
-ROUNDS, ITERATIONS = 2, 40
-TAIL = 4.0  # the constant is lowered by this, so that objects with odds of e⁻⁴ are still found
+ROUNDS, ITERATIONS = 2, 30
+TAIL = 4.5  # the constant is lowered by this, so that objects with odds of 1 in 90 are still found
 PULL = 2.0  # towards the starting values, in objects' worth of evidence
+FAINT_SHARE, LEAST_MISTAKES = 0.03, 10_000
 FULL_SCENE = 60  # objects
 LEAST_DATA_WEIGHT = 0.1  # these terms also give each object its place and size
 # Objects that these terms forbid are never among the candidates, so nothing can be learned of them.
@@ -71,24 +72,27 @@ def candidates(
 def fit_to_candidates(
     energy: Energy, start: Energy, rows: Rows, real: np.ndarray, say: np.ndarray
 ) -> Energy:
-    links, table = links_of(energy, rows), torch.from_numpy(rows)
-    target, counted = torch.from_numpy(real).double(), torch.from_numpy(say)
-    origin = _vector(start, table)
+    # The faintest are most of the cost and little of the evidence, and no other's score needs them.
+    kept = rows[:, LOGIT] >= np.quantile(rows[real, LOGIT], FAINT_SHARE)
+    kept |= kept[~real].sum() < LEAST_MISTAKES
+    rows, target, counted = rows[kept], torch.tensor(real[kept]).double(), torch.tensor(say[kept])
+    columns = [_column_of(entry, energy, rows) for entry in energy.terms]
+    origin, is_free = _vector(start), _is_free(energy)
     # Parameters differ in size a thousandfold, and are moved in proportion.
-    unit = origin.abs().clamp(min=1) * _is_free(energy, table)
-    step = ((_vector(energy, table) - origin) / unit.clamp(min=1)).requires_grad_()
-    floor = table.new_tensor([_least_weight(entry) for entry in energy.terms])
+    unit = origin.abs().clamp(min=1)
+    step = ((_vector(energy) - origin) / unit).requires_grad_()
+    floor = origin.new_tensor([_least_weight(entry) for entry in energy.terms])
     sizes = [1, len(energy.terms), *(len(entry.parameters) for entry in energy.terms)]
     optimiser = torch.optim.LBFGS([step], max_iter=ITERATIONS, line_search_fn="strong_wolfe")
 
     def unpacked() -> tuple[Tensor, Tensor, list[Tensor]]:
-        constant, weights, *parameters = (origin + unit * step).split(sizes)
+        constant, weights, *parameters = (origin + unit * is_free * step).split(sizes)
         return constant[0], torch.maximum(weights, floor), parameters
 
     def loss() -> Tensor:
         optimiser.zero_grad()
         constant, weights, parameters = unpacked()
-        changes = term_changes_in_order(energy, table, links, parameters)
+        changes = torch.cat([column(p) for column, p in zip(columns, parameters, strict=True)], 1)
         log_odds = -TAIL - constant - changes @ weights
         misfit = functional.binary_cross_entropy_with_logits(log_odds, target, counted)
         total = misfit + PULL * step.square().sum() / (2 * len(target))
@@ -105,15 +109,25 @@ def fit_to_candidates(
     return replace(energy, constant=constant.item(), terms=tuple(terms))
 
 
-def _vector(energy: Energy, like: Tensor) -> Tensor:
-    weights = like.new_tensor([energy.constant, *energy.weights])
-    return torch.cat([weights, *parameters_of(energy, like)])
+def _column_of(entry: WeightedTerm, energy: Energy, rows: Rows) -> Callable[[Tensor], Tensor]:
+    """One term's changes as a function of its parameters, over its own neighbours only."""
+    alone, table = replace(energy, terms=(entry,)), torch.from_numpy(rows)
+    links = links_of(alone, rows)
+    if entry.parameters and entry.term.kind not in EXCLUDING:
+        return lambda parameters: term_changes_in_order(alone, table, links, [parameters])
+    column = term_changes_in_order(alone, table, links)
+    return lambda _: column
 
 
-def _is_free(energy: Energy, like: Tensor) -> Tensor:
+def _vector(energy: Energy) -> Tensor:
+    parameters = [value for entry in energy.terms for value in entry.parameters]
+    return torch.tensor([energy.constant, *energy.weights, *parameters], dtype=torch.float64)
+
+
+def _is_free(energy: Energy) -> Tensor:
     free = [entry.term.kind not in EXCLUDING for entry in energy.terms]
     repeats = [len(entry.parameters) for entry in energy.terms]
-    return like.new_tensor([True, *free, *np.repeat(free, repeats)])
+    return torch.tensor([True, *free, *np.repeat(free, repeats).tolist()])
 
 
 def _least_weight(entry: WeightedTerm) -> float:

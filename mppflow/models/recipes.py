@@ -15,9 +15,9 @@ def starting_energy(shape: str, ranges: MarkRanges) -> Energy:
         )
         return Energy(-8.0, terms, ranges)
     terms = (
-        weighted("position", 5.0),
-        *(weighted(mark, 0.4) for mark in ("width", "length", "angle")),
-        weighted("overlap", 20.0, threshold=0.15),
-        weighted("company", -1.0, radius=24.0),
+        weighted("position", 2.7, threshold=3.0),
+        *(weighted(mark, 0.15) for mark in ("width", "length", "angle")),
+        weighted("overlap", 20.0, threshold=0.3),
+        weighted("crowd", -2.0, radius=48.0, gain=0.4),
     )
-    return Energy(-11.0, terms, ranges)
+    return Energy(-13.0, terms, ranges)

@@ -30,7 +30,8 @@ class _Residual(nn.Module):
         )
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.body(features)
+        change = self.body(features)
+        return features + change if torch.is_grad_enabled() else change.add_(features)
 
 
 class UNet(nn.Module):
@@ -60,10 +61,10 @@ class UNet(nn.Module):
 
     def forward(self, pixels: Tensor) -> tuple[Tensor, Features]:
         """Pixels (n, bands, h, w) in [0, 1] give centre logits (n, h, w) and features."""
-        half = self.down_half((pixels - 0.4) * 4)
+        half = self.down_half((pixels - 0.4).mul_(4))
         quarter = self.down_quarter(half)
-        quarter = self.up_quarter(quarter + _doubled(self.down_eighth(quarter)))
-        half = self.up_half(half + _doubled(self.narrow(quarter)))
+        quarter = self.up_quarter(_plus_doubled(quarter, self.down_eighth(quarter)))
+        half = self.up_half(_plus_doubled(half, self.narrow(quarter)))
         logits = functional.pixel_shuffle(self.position_head(half), 2)
         return logits[:, 0], Features(half, quarter)
 
@@ -79,8 +80,12 @@ class UNet(nn.Module):
         return self.mark_head(gathered).float().view(-1, MARKS, BINS).log_softmax(dim=2)
 
 
-def _doubled(features: Tensor) -> Tensor:
-    return functional.interpolate(features, scale_factor=2.0, mode="nearest")
+def _plus_doubled(fine: Tensor, coarse: Tensor) -> Tensor:
+    if torch.is_grad_enabled():
+        return fine + functional.interpolate(coarse, scale_factor=2.0, mode="nearest")
+    # In place, which spares two of the largest buffers.
+    fine.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).add_(coarse[:, :, :, None, :, None])
+    return fine
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
