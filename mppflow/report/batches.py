@@ -11,6 +11,7 @@ import shapely
 
 from mppflow.errors import TableError
 from mppflow.storage import Location, filesystem
+from mppflow.tables.access import entry_type
 from mppflow.tables.formats import WRITTEN, suffix_of
 from mppflow.tables.layer import Layer, parse_crs
 from mppflow.tables.reading import read_layer
@@ -52,6 +53,8 @@ class Batches:
 
     def _is_our_parquet(self) -> bool:
         if WRITTEN.get(suffix_of(self.location)) != "geoparquet":
+            return False
+        if entry_type(self.location) != "file":
             return False
         try:
             with self._opened() as file:

@@ -42,14 +42,18 @@ function colourings(objects) {
     };
   }
   if (objects.data_share && objects.prior_share) {
+    // A model's constant moves every object alike, so the ramp spans this scene's own range.
+    const lead = objects.data_share.map((data, i) => data - objects.prior_share[i]);
+    const [low, high] = usualRange(lead, 0.03) ?? [0, 0];
     ways.shares = {
       name: "data share against prior share",
       palette: ramp(colours.shares),
-      shade(i) {
-        const [data, prior] = [objects.data_share[i], objects.prior_share[i]];
-        return shadeOf(0.5 + (data - prior) / (2 * (Math.abs(data) + Math.abs(prior)) || 1));
-      },
-      legend: () => rampLegend("owed to the priors (shape, neighbours)", colours.shares, "owed to the image"),
+      shade: (i) => shadeOf(high > low ? (lead[i] - low) / (high - low) : 0.5),
+      legend: () => rampLegend(
+        `data − prior: leans most on shape and neighbours, ${signed(low, 1)}`,
+        colours.shares,
+        `${signed(high, 1)}, most on the image`,
+      ),
     };
   }
   ways.plain = { name: "one colour", palette: [colours.plain], shade: () => 0, legend: () => [] };

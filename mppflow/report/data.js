@@ -37,11 +37,11 @@ async function termsOf(i) {
   return Object.entries(columns).map(([name, shares]) => [name, shares[i - block.first]]);
 }
 
-// The least and the greatest value, but for a few outliers.
-function usualRange(values) {
+// The least and the greatest value, but for a `part` of outliers at each end.
+function usualRange(values, part = 0.002) {
   const stride = Math.ceil(values.length / 20000);
   const sample = values.filter((value, i) => i % stride === 0 && !Number.isNaN(value)).sort();
-  const outliers = Math.floor(sample.length / 500);
+  const outliers = Math.floor(sample.length * part);
   return sample.length ? [sample[outliers], sample[sample.length - 1 - outliers]] : null;
 }
 

@@ -1,6 +1,5 @@
 // The selected object, and the galleries of errors.
 
-const signed = (value, decimals) => `${value < 0 ? "−" : value > 0 ? "+" : ""}${Math.abs(value).toFixed(decimals)}`;
 let lastSelected = null;
 const scoreText = (score) => (score / SCORE_STEPS).toFixed(3);
 

@@ -100,13 +100,20 @@ function drawLayer(target, view, layer, shown, colouring) {
 }
 
 function drawOutlines({ pen }, box, zoom, layer, chosen, { palette, shade }) {
-  Object.assign(pen, { lineWidth: clamp(zoom / 2, 1, 2), lineJoin: "round", lineCap: "round" });
-  for (const i of chosen) {
-    pen.strokeStyle = palette[shade(i)];
-    pen.beginPath();
-    traceOutline(pen, layer, i, box, zoom);
-    pen.stroke();
-  }
+  const length = (layer.usual_length ?? 10) * zoom;
+  const lineWidth = clamp(length / 18, 1, 2);
+  const strokeAll = (style, colourOf) => {
+    Object.assign(pen, { lineJoin: "round", lineCap: "round" }, style);
+    for (const i of chosen) {
+      pen.strokeStyle = colourOf(i);
+      pen.beginPath();
+      traceOutline(pen, layer, i, box, zoom);
+      pen.stroke();
+    }
+  };
+  // Where there is room, a dark edge makes an outline show on white ground.
+  if (length > 18) strokeAll({ lineWidth: lineWidth + 1.5 }, () => "#0008");
+  strokeAll({ lineWidth }, (i) => palette[shade(i)]);
 }
 
 function drawDots({ pen, width, height }, box, zoom, { x, y }, chosen, { palette, shade }) {

@@ -180,11 +180,12 @@ def test_the_worst_errors_lead_to_their_place(lot, show):
 
 
 def test_objects_are_coloured_by_what_speaks_for_them(lot, show):
+    lot.shares = np.add(lot.shares, (-8, 0, 11))  # as in real models: data far below priors
     screen = show(lot, lot.table())
     screen.tab.select_option("#colouring", label="data share against prior share")
     screen.settle()
     prior, _, data = colours.SHARES
-    assert screen.shows(data, lot.cars[1]) and not screen.shows(prior, lot.cars[1])
+    assert screen.shows(data, lot.cars[0]) and not screen.shows(prior, lot.cars[0])
     assert screen.shows(prior, lot.cars[2]) and not screen.shows(data, lot.cars[2])
     assert screen.tab.is_hidden("#accuracy")
 
