@@ -47,7 +47,9 @@ class GivenArray:
             header = describe(self.array, self.label, self.name, "")
             # Coordinates can outweigh the graph, and have said all they had to.
             self.array = self.array.drop_vars(list(self.array.coords))
-            return replace(header, version=digest(tokenize(self.array.variable), origin))
+            # The variable's own token would load the whole of a file opened without chunks.
+            token = tokenize(self.array.dims, self.array.variable._data)
+            return replace(header, version=digest(token, origin))
 
     def read(self, bands: tuple[int, ...], window: Window) -> Bands:
         with reading(self.label):

@@ -147,7 +147,8 @@ class BandFiles:
                     f"{file.label} is not on the grid of {self.files[0].label}: "
                     "give bands of one size and place"
                 )
-        shared = os.path.commonprefix([header.name for header in headers]).rstrip("_-. ")
+        names = [header.name for header in headers]
+        shared = os.path.commonprefix(names).rstrip("_-. ")  # noqa: RUF071 (these are not paths)
         return replace(
             first,
             name=shared or first.name,

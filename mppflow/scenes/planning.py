@@ -105,7 +105,7 @@ def _stated_steps(
                 log.warning("%s has no CRS: its pixel size, %.3g, is taken as metres", label, down)
             return np.diag([across, -down])
     raise SceneError(
-        f"{label} has no georeferencing that gives its scale: state the pixel size with --gsd METRES"
+        f"{label} has no georeferencing that gives its scale: give the pixel size with --gsd METRES"
     )
 
 
@@ -144,7 +144,7 @@ def _check_resolution(label: str, coarsest: float, finest: float, resolution: fl
     both = f"{label} has {metres(coarsest)} pixels and the model works at {metres(resolution)}"
     if coarsest > MAX_COARSER * resolution * (1 + TOLERANCE):
         raise SceneError(
-            f"{both}, so it is too coarse: use imagery of {metres(MAX_COARSER * resolution)} or finer"
+            f"{both}, so it is too coarse: use pixels of {metres(MAX_COARSER * resolution)} or less"
         )
     if finest < resolution / MAX_FINER:
         raise SceneError(f"{both}, over {MAX_FINER} times coarser: check its CRS or --gsd")

@@ -63,7 +63,7 @@ class StagedScene:
             group.attrs.update(self._georeferencing() | {"mppflow": identity})
 
     def stage(self, tile: Window) -> int:
-        """Write one of `bounds.tiles(TILE)`, unless it is there. Gives its count of valid pixels."""
+        """Write one of `bounds.tiles(TILE)`, unless it is there. Counts its valid pixels."""
         if tile != tile.aligned(TILE) or (tile.width, tile.height) != (TILE, TILE):
             raise ValueError(f"{tile} is not one of bounds.tiles({TILE})")
         if not self.scene.may_have_data(tile):

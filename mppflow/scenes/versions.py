@@ -21,7 +21,7 @@ def stamp(info: dict[str, Any]) -> str:
 
 
 def version_of(files: Iterable[str]) -> str:
-    """Small local files go by content, so that a copy is the same scene; others by size and date."""
+    """Small local files go by content, so a copy is the same scene; others by size and date."""
     budget, versions = HASHED_BYTES, []
     for file in files:
         if not os.path.isfile(file):

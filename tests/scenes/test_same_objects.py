@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rasterio
 from affine import Affine
 from scenes import ground
 from scipy.spatial import KDTree
@@ -86,6 +87,18 @@ def test_the_antimeridian_changes_nothing(original, tmp_path):
     table = detect(ground.save(tmp_path / "a.tif", ground.pixels(), "EPSG:4326", degrees))
     assert table.total_bounds[0] < 180 < table.total_bounds[2]
     assert_identical(table, original, ground.on_map(table[["col", "row"]].values))
+
+
+def test_the_one_filled_block_of_a_vast_raster_is_searched(original, tmp_path):
+    left, top = 123_392, 200_192
+    transform = Affine(0.5, 0, ground.WEST - left / 2, 0, -0.5, ground.NORTH + top / 2)
+    options = {"tiled": True, "blockxsize": 512, "blockysize": 512, "sparse_ok": True}
+    options |= {"crs": ground.UTM, "transform": transform, "dtype": "uint8"}
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 300_000, 300_000, 3, **options) as file:
+        file.write(
+            ground.pixels().transpose(2, 0, 1), window=((top, top + 256), (left, left + 256))
+        )
+    assert_alike(detect(tmp_path / "a.tif"), original)
 
 
 @pytest.mark.parametrize("way", ground.REGRIDDED | ground.RECOLOURED)
