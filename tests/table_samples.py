@@ -1,6 +1,7 @@
 """Small real scenes and tables for the tests of tables and evaluation."""
 
 import warnings
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -13,7 +14,6 @@ from mppflow.tables.building import build_table
 
 WIDTH, HEIGHT = 240, 160
 TAKEN = datetime(2024, 5, 6, 7, 8, 9, 123000, UTC)
-FOOT = 0.3048
 PLACES = {
     "utm": ("EPSG:32631", Affine(0.5, 0, 700_000, 0, -0.5, 4_830_000)),
     "degrees": ("EPSG:4326", Affine(5.4e-6, 0, 10, 0, -2.7e-6, 60)),
@@ -25,6 +25,7 @@ PLACES = {
     "codeless": ("+proj=laea +lat_0=47 +lon_0=8 +datum=WGS84", Affine(0.5, 0, 0, 0, -0.5, 0)),
     "nowhere": (None, None),
 }
+_opened = {}
 
 
 def through(transform, xy):
@@ -33,6 +34,13 @@ def through(transform, xy):
 
 
 def make_scene(folder, place="utm", name="lot"):
+    """Opening costs more than most tests, so each place is opened once."""
+    if place not in _opened:
+        _opened[place] = fresh_scene(folder, place)
+    return replace(_opened[place], name=name)
+
+
+def fresh_scene(folder, place="utm"):
     crs, transform = PLACES[place]
     path = folder / f"{place}.tif"
     pixels = np.random.default_rng(0).integers(20, 230, (3, HEIGHT, WIDTH), np.uint8)
@@ -40,7 +48,7 @@ def make_scene(folder, place="utm", name="lot"):
         warnings.simplefilter("ignore")
         with rasterio.open(path, "w", "GTiff", WIDTH, HEIGHT, 3, crs, transform, "uint8") as image:
             image.write(pixels)
-    return open_scene(path, 0.5, gsd=None if crs else 0.25, name=name, datetime=TAKEN)
+    return open_scene(path, 0.5, gsd=None if crs else 0.25, name="lot", datetime=TAKEN)
 
 
 def cars(scene, count=12, seed=0):

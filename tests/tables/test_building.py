@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import shapely
 from pyproj import Geod
-from table_samples import PLACES, TAKEN, cars, make_scene, make_table, scored, through
+from table_samples import PLACES, TAKEN, cars, fresh_scene, make_scene, make_table, scored, through
 
 from mppflow.shapes.objects import no_objects
 from mppflow.shapes.scored import Scored
@@ -71,7 +71,7 @@ def test_an_id_depends_on_the_object_and_not_on_its_part_or_path(tmp_path):
     objects = cars(scene)
     ids = make_table(scene, objects)["id"].to_pylist()
     (tmp_path / "copy").mkdir()
-    again = make_table(make_scene(tmp_path / "copy"), objects[:3:-1])
+    again = make_table(fresh_scene(tmp_path / "copy"), objects[:3:-1])
     assert again["id"].to_pylist() == ids[:3:-1]
 
 
