@@ -15,7 +15,7 @@ MAY = "2024-05-17T10:30:00Z"
 
 @functools.cache
 def _car_park():
-    return town_block(0, 0, 0)[0][32:, 32:].transpose(2, 0, 1)
+    return town_block(0, 0, 0)[0][96:, 64:].transpose(2, 0, 1)
 
 
 def write_scene(path, place=0, left=0, width=SIDE, bands=(0, 1, 2), time=None, crs=32631):

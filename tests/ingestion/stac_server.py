@@ -2,9 +2,12 @@
 
 import json
 import re
+import subprocess
+import sys
 import threading
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 PAGE = 2
@@ -14,14 +17,12 @@ class StacServer(ThreadingHTTPServer):
     def __init__(self, folder):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
-        self.folder = folder  # served under /files
+        self.folder = folder  # served under /files; those in private/ need a token
         self.items = []
         self.method = "GET"  # of the search link
-        self.token = None  # that files need
         # One for each coming page: None, a status, "empty", "circle", "cut", "html" or "stall".
         self.faults = []
         self.searches = []  # the parameters of each request for a page
-        self.file_requests = 0
         self.closing = threading.Event()
 
 
@@ -34,6 +35,14 @@ def serving(folder):
         finally:
             server.closing.set()
             server.shutdown()
+
+
+@contextmanager
+def serving_images(folder):
+    """From another process, since rasterio holds the interpreter lock during some requests."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-S", __file__, folder], **pipes) as server:
+        yield f"{server.stdout.readline().strip()}/files"
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -83,8 +92,7 @@ class _Handler(BaseHTTPRequestHandler):
         )
 
     def _file(self, path, query):
-        self.server.file_requests += 1
-        if query.get("sig") != self.server.token and self.server.token:
+        if path.parent.name == "private" and query.get("sig") != "SECRET":
             return self.send_error(403)
         if not path.is_file():
             return self.send_error(404)
@@ -107,3 +115,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+if __name__ == "__main__":
+    with serving(Path(sys.argv[1])) as server:
+        print(server.url, flush=True)
+        sys.stdin.read()

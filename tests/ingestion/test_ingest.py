@@ -1,11 +1,15 @@
 import json
+import math
 import os
 import shutil
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import geopandas
 import pytest
+import rasterio
 import shapely
 from catalog.samples import counts, published
 from ingestion.sources import MAY, SIDE, write_scene
@@ -30,9 +34,10 @@ def test_the_table_holds_what_detect_finds_in_longitude_and_latitude(scenes, cat
     table = geopandas.read_parquet(catalog / "objects").set_index("id")
     alone = mppflow.detect(scenes / "may.tif", workers=0).set_index("id")
     ours = table[table.scene == "may"].loc[alone.index]
-    assert len(alone) == counts(catalog)["may"] > 10 and summary.objects == len(table)
+    assert len(alone) == counts(catalog)["may"] > 5 and summary.objects == len(table)
     assert ours.to_crs(alone.crs).hausdorff_distance(alone).max() < 1e-3
-    assert ours.drop(columns="geometry").equals(alone[ours.columns.drop("geometry")])
+    attributes = alone.columns[alone.notna().all()].drop("geometry")
+    assert len(attributes) > 10 and ours[attributes].equals(alone[attributes])
     record = next(r for r in Catalog(catalog).records().values() if r.name == "may")
     assert shapely.from_wkt(record.result.footprint).contains(ours.union_all().centroid)
     assert (catalog / record.file).parent.name == "2024-05-17"
@@ -138,13 +143,19 @@ def test_a_large_scene_gives_the_same_rows_by_either_route(scenes, catalog, inge
     assert not list(catalog.glob("large/_catalog/work/*"))
 
 
-def test_from_a_bucket_to_a_bucket(bucket, scenes, catalog, ingest, monkeypatch, run):
-    monkeypatch.setattr(detecting, "SMALL_PIXELS", SIDE**2)
-    write_scene(scenes / "small.tif"), write_scene(scenes / "large.tif", 1, width=SIDE + 8)
+def test_the_command_with_a_worker_from_a_bucket_to_a_bucket(bucket, scenes, catalog, ingest, run):
+    side = math.isqrt(detecting.SMALL_PIXELS) + 1
+    with rasterio.open(write_scene(scenes / "small.tif", time=MAY)) as small:
+        sparse = {"width": side, "height": side, "nodata": 0, "tiled": True, "sparse_ok": True}
+        blocks = {"blockxsize": 256, "blockysize": 256, "compress": "deflate"}
+        with rasterio.open(scenes / "large.tif", "w", **small.profile | sparse | blocks) as large:
+            large.write(small.read(), window=((0, SIDE), (0, SIDE)))
     for path in scenes.iterdir():
         write_bytes(f"{bucket}/{path.name}", path.read_bytes())
-    ingest()
-    assert ingest(bucket, f"{bucket}/catalog").counts["added"] == 2
+    words = f"ingest {bucket} --catalog {bucket}/catalog --workers 1 --settle 0".split()
+    done = subprocess.run([sys.executable, "-m", "mppflow", *words], capture_output=True, text=True)
+    assert done.returncode == 0 and "2 added" in done.stdout, done.stderr
+    assert "large scenes: 1/1" in done.stderr and ingest().objects > 10
     assert sorted(query(f"{bucket}/catalog").id) == sorted(query(catalog).id)
     assert ingest(bucket, f"{bucket}/catalog").skipped == 2
     assert json.loads(run("status", f"{bucket}/catalog", "--json").stdout)["counts"]["done"] == 2

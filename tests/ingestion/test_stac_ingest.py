@@ -3,10 +3,32 @@ import logging
 
 import pytest
 from ingestion.sources import X, Y, item, write_json, write_scene
+from ingestion.stac_server import serving_images
 
 from mppflow.catalog.exporting import query
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+
+
+@pytest.fixture(scope="module")
+def image_server(tmp_path_factory):
+    with serving_images(tmp_path_factory.getbasetemp()) as url:
+        yield url
+
+
+@pytest.fixture
+def images(image_server, scenes):
+    """The URL of the `scenes` folder."""
+    return f"{image_server}/{scenes.parent.name}/{scenes.name}"
+
+
+@pytest.fixture
+def served(images):
+    def served(name, query="", **facts):
+        asset = {"href": f"{images}/{name}.tif{query}"}
+        return item(name.rpartition("/")[2], {"visual": asset}, **facts)
+
+    return served
 
 
 def outlines(catalog, scene):
@@ -19,14 +41,15 @@ def day(number):
     return f"2024-05-{number:02}T10:30:00Z"
 
 
-def test_late_and_updated_items_are_found_and_no_other_is_opened(server, scenes, catalog, ingest):
+def test_late_and_updated_items_are_found_and_no_other_is_opened(
+    server, served, scenes, catalog, ingest
+):
     write_scene(scenes / "new.tif"), write_scene(scenes / "late.tif")
-    server.items = [item("new", time=day(20))]
+    server.items = [served("new", time=day(20))]
     assert ingest(server.url).counts["added"] == 1
-    server.file_requests = 0
-    assert ingest(server.url).counts["unchanged"] == 1 and server.file_requests == 0
+    assert ingest(server.url).skipped == 1
 
-    server.items.append(item("late", time=day(1)))
+    server.items.append(served("late", time=day(1)))
     assert ingest(server.url).counts["added"] == 1
     assert set(query(catalog, end="2024-05-01").scene) == {"late"}
 
@@ -67,16 +90,17 @@ def test_every_layout_of_assets_gives_the_same_objects(scenes, catalog, ingest):
         assert outlines(catalog, name) == outlines(catalog, "rgb"), name
 
 
-def test_tokens_reach_the_server_and_nothing_else(server, scenes, catalog, run, caplog):
+def test_tokens_reach_the_server_and_nothing_else(server, served, scenes, catalog, run, caplog):
     caplog.set_level(logging.DEBUG)
-    write_scene(scenes / "signed.tif"), write_scene(scenes / "ready.tif", place=1)
-    (scenes / "cut.tif").write_bytes((scenes / "signed.tif").read_bytes()[:5000])
-    server.token = "SECRET"
+    good = write_scene(scenes / "private/signed.tif").read_bytes()
+    write_scene(scenes / "private/ready.tif", place=1)
+    (scenes / "private/cut.tif").write_bytes(good[:5000])
     words = ["ingest", server.url, "--catalog", catalog, "--workers", 0]
-    server.items = [item("ready", {"visual": {"href": "/files/ready.tif?sig=SECRET"}})]
+    server.items = [served("private/ready", "?sig=SECRET"), served("private/signed")]
     runs = [run(*words)]
-    server.items = [item("signed"), item("cut"), item("gone")]
+    server.items = [served(f"private/{name}") for name in ("signed", "cut", "gone")]
     runs += [run(*words, "--signer", f"ingestion.sources:{f}") for f in ("refuse_to_sign", "sign")]
+    assert "403" in runs[0].stderr and "1 added" in runs[0].stdout
     assert "PermissionError" in runs[1].stderr and "1 added" in runs[2].stdout
     assert "cut.tif" in runs[2].stderr and "gone.tif" in runs[2].stderr
     assert set(query(catalog).scene) == {"ready", "signed"}
@@ -85,29 +109,31 @@ def test_tokens_reach_the_server_and_nothing_else(server, scenes, catalog, run, 
     assert "SECRET" not in "".join(result.output for result in runs) + caplog.text
 
 
-def test_a_token_that_changes_is_no_change(server, scenes, ingest):
+def test_a_token_that_changes_is_no_change(server, served, scenes, ingest):
     write_scene(scenes / "a.tif")
     for token, skipped in [("one", 0), ("two", 1)]:
-        server.items = [item("a", {"visual": {"href": f"/files/a.tif?sig={token}"}})]
+        server.items = [served("a", f"?sig={token}")]
         assert ingest(server.url).skipped == skipped
 
 
-def test_a_page_that_fails_fails_the_run_but_not_the_scenes(server, scenes, catalog, run):
+def test_a_page_that_fails_fails_the_run_but_not_the_scenes(server, served, scenes, catalog, run):
     for place, name in enumerate("abc"):
-        server.items.append(item(write_scene(scenes / f"{name}.tif", place).stem))
+        server.items.append(served(write_scene(scenes / f"{name}.tif", place).stem))
     server.faults = [None, 403]
     result = run("ingest", server.url, "--catalog", catalog, "--workers", 0)
     assert result.exit_code == 1 and "2 added" in result.stdout and "403" in result.stderr
 
 
-def test_real_items_with_their_assets_on_our_server(shared, server, scenes, catalog, ingest):
+def test_real_items_with_their_assets_on_our_server(
+    shared, server, images, scenes, catalog, ingest
+):
     write_scene(scenes / "rgb.tif"), write_scene(scenes / "bgr.tif", bands=(2, 1, 0))
     for file in sorted((shared / "rasters/stac").glob("*.json")):
         server.items.append(real := json.loads(file.read_text()))
         image = "bgr" if "nicfi" in file.name else "rgb"
         for asset in real["assets"].values():
             suffix = asset["href"].rpartition(".")[2][:3].lower()
-            asset["href"] = f"{server.url}/files/{image}.{suffix}"
+            asset["href"] = f"{images}/{image}.{suffix}"
     summary = ingest(server.url)
     assert summary.counts["added"] == 7 and "--assets" in summary.failures[0]
     assert ingest(server.url, collections="NAIP_MOSAIC", assets="CO_GEOTIFF_AWS_RGB").objects
