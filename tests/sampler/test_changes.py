@@ -47,6 +47,13 @@ def test_pruning_matches_a_naive_loop(engine):
     assert -log_intensities(pruned).sum() == pytest.approx(COMPILED.sampler(EVERY_TERM).total(rows))
 
 
+def test_changes_in_order_are_the_steps_of_a_growing_configuration(engine):
+    rows, sampler = random_rows(12, 28, seed=4), engine.sampler(EVERY_TERM)
+    sums = [plain.values(EVERY_TERM, rows[:count]).sum(axis=0) for count in range(13)]
+    np.testing.assert_allclose(sampler.changes_in_order(rows), np.diff(sums, axis=0), atol=1e-5)
+    assert sampler.changes_in_order(no_rows()).shape == (0, len(EVERY_TERM.terms))
+
+
 @pytest.mark.parametrize("pruning", [False, True])
 def test_no_objects_and_one(engine, pruning):
     sampler, one = engine.sampler(EVERY_TERM), random_rows(1, 10)

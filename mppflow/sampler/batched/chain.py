@@ -54,7 +54,7 @@ class TorchChain:
         for cells in coloured_cells(self._free, cell_side(self._energy.reach), seed, number):
             self.visit(cells, schedule, temperature, seed, number)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def visit(
         self, cells: np.ndarray, schedule: Schedule, temperature: float, seed: int, number: int
     ) -> None:
@@ -71,11 +71,11 @@ class TorchChain:
         bins = self._energy.ranges.to_bins(objects[:, 2:COLUMNS]).clip(0, BINS - 1e-9)
         self.offer_points(on_device(self.world.device, np.hstack([objects[:, :2], bins])))
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def offer_points(self, points: Tensor) -> None:
         self._start_from(greedy.offer(self.world, self._table, points, self._bounds))
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def descend(self) -> None:
         """Move every free object downhill, the faintest first, and drop those that do not help."""
         slots = self._free.contains(self._table.T).nonzero()[:, 0]  # type: ignore[arg-type, call-overload]

@@ -34,19 +34,22 @@ class _Circle(NamedTuple):
     partners: Tensor  # (fields, places, neighbours, others + candidates): of each neighbour
     is_partner: Tensor
     others: int
+    pairs: tuple[Item, Item]  # the neighbours and their partners, unpacked once for all terms
 
 
 class Changes:
+    @torch.inference_mode(False)  # autograd will need the parameters
     def __init__(self, energy: Energy, device: Device) -> None:
         self.reach, self._constant = Reach.of(energy), float(energy.constant)
         self._terms = [(e, on_device(device, e.parameters)) for e in energy.terms if e.weight]
 
     def of_inserting(self, candidates: Tensor, around: Surroundings) -> Tensor:
         """U(objects and candidate) − U(objects), for candidates (fields, places, candidates)."""
-        total, circle = torch.full_like(candidates[0], self._constant), None
+        y = Item(*candidates.unbind())
+        total, circle = torch.full_like(y.x, self._constant), None
         for entry, parameters in self._terms:
             if entry.term.objects == 1:
-                change = entry.term.formula(Item(*candidates), *parameters)
+                change = entry.term.formula(y, *parameters.unbind())
             else:
                 circle = circle or self._circle(candidates, around)
                 received = _from_pairs if entry.term.objects == 2 else _from_triples
@@ -69,16 +72,15 @@ class Changes:
         shape = (*near.shape, candidates.shape[2])
         partners = torch.cat([others, candidates[:, :, None].expand(-1, *shape)], -1)
         is_partner = torch.cat([is_other, is_neighbour[..., None].expand(shape)], -1)
-        return _Circle(candidates, neighbours, is_neighbour, partners, is_partner, further.shape[2])
+        pairs = Item(*neighbours[..., None].unbind()), Item(*partners.unbind())
+        return _Circle(
+            candidates, neighbours, is_neighbour, partners, is_partner, further.shape[2], pairs
+        )
 
 
 def _from_pairs(entry: WeightedTerm, parameters: Tensor, circle: _Circle) -> tuple[Tensor, Tensor]:
     """What each neighbour gets from each of its partners, and each candidate's pool."""
-    y, z, empty = (
-        Item(*circle.neighbours[..., None]),
-        Item(*circle.partners),
-        empty_pool(entry.term),
-    )
+    (y, z), empty = circle.pairs, empty_pool(entry.term)
     value, near = pair_values(entry, y, z, parameters)
     near = near & circle.is_partner
     if circle.partners.requires_grad:

@@ -24,10 +24,11 @@ class Reach(NamedTuple):
 
     def links(self, one: Tensor, other: Tensor, slack: float = 1e-6) -> Tensor:
         """Which circles (3, …) are neighbours for some term. Shapes broadcast."""
-        dx, dy = one[0] - other[0], one[1] - other[1]
+        (x, y, radius), (other_x, other_y, other_radius) = one.unbind(), other.unbind()
+        dx, dy = x - other_x, y - other_y
         limit: Tensor | float = self.radius + slack
         if self.largest_object > 0:
-            limit = (one[2] + slack + other[2]).clamp(min=self.radius + slack)
+            limit = (radius + slack + other_radius).clamp(min=self.radius + slack)
         return dx * dx + dy * dy < limit * limit
 
     def hops(self, table: Tensor) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from mppflow.energy.tensors import Links, links_of, term_changes_in_order
 from mppflow.energy.terms import BUILT_IN
 from mppflow.sampler.batched.chain import TorchChain
 from mppflow.sampler.batched.maps import Device, lay_out_on, peak_points
-from mppflow.sampler.batched.scoring import changes_of, total_of
+from mppflow.sampler.batched.scoring import changes_in_order_of, changes_of, total_of
 from mppflow.sampler.batched.vetting import vet
 from mppflow.sampler.compiled import FINAL_DESCENTS
 from mppflow.sampler.schedule import Schedule
@@ -62,3 +62,7 @@ class TorchSampler:
         links = Links(*(part.to(self.device) for part in links_of(self.energy, rows)))
         table = torch.as_tensor(rows, dtype=torch.float64, device=self.device)
         return term_changes_in_order(self.energy, table, links).cpu().numpy()
+
+    def changes_in_order(self, rows: Rows) -> NDArray[np.float64]:
+        """As `changes`, but each object among those before it alone."""
+        return changes_in_order_of(self.energy, rows, self.device)

@@ -1,23 +1,42 @@
 """The energy of a finished configuration, and what each object adds to it."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from mppflow.energy.energy import Energy
 from mppflow.energy.item import Item, Rows
-from mppflow.energy.tensors import Links, links_of, pair_values, term_values, triple_values
+from mppflow.energy.tensors import (
+    Links,
+    links_of,
+    pair_values,
+    term_changes_in_order,
+    term_values,
+    triple_values,
+)
 from mppflow.sampler.batched.maps import Device, on_device
 from mppflow.sampler.batched.pruning import Ledger, measure
 from mppflow.sampler.batched.world import table_of
 
 
-@torch.no_grad()
 def total_of(energy: Energy, rows: Rows, device: Device) -> float:
+    values = _fetched(term_values, energy, rows, device)
+    return float(energy.constant * len(rows) + values.sum(axis=0) @ energy.weights)
+
+
+def changes_in_order_of(energy: Energy, rows: Rows, device: Device) -> NDArray[np.float64]:
+    return _fetched(term_changes_in_order, energy, rows, device)
+
+
+@torch.no_grad()
+def _fetched(
+    table: Callable[..., torch.Tensor], energy: Energy, rows: Rows, device: Device
+) -> NDArray[np.float64]:
     links = Links(*(on_device(device, index) for index in links_of(energy, rows)))
     parameters = [on_device(device, entry.parameters) for entry in energy.terms]
-    values = term_values(energy, on_device(device, rows), links, parameters)
-    return float(energy.constant * len(rows) + values.sum(0).cpu().numpy() @ energy.weights)
+    return table(energy, on_device(device, rows), links, parameters).cpu().numpy()
 
 
 def changes_of(energy: Energy, rows: Rows, device: Device, pruning: bool) -> NDArray[np.float64]:

@@ -67,8 +67,8 @@ class World:
 
     def slopes(self, points: Tensor, around: Surroundings) -> Tensor:
         """∂U by the coordinates (places, 5) of lifted objects."""
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
+        with torch.inference_mode(False), torch.enable_grad():
+            points = points.clone().requires_grad_()
             energy = self.changes.of_inserting(self.read(points[:, None]), around).sum()
             if not energy.requires_grad:
                 return torch.zeros_like(points)
