@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 from mppflow.energy.energy import Energy
 from mppflow.energy.item import LOGIT, Rows, no_rows
 from mppflow.energy.maps import Sites
-from mppflow.energy.tensors import Links, links_of, term_changes_in_order
 from mppflow.energy.terms import BUILT_IN
 from mppflow.sampler.batched.chain import TorchChain
 from mppflow.sampler.batched.maps import Device, lay_out_on, peak_points
@@ -56,12 +55,6 @@ class TorchSampler:
     def changes(self, rows: Rows, pruning: bool = False) -> NDArray[np.float64]:
         """(objects, terms), unweighted: an object's log intensity is −constant − row @ weights."""
         return changes_of(self.energy, rows, self.device, pruning)
-
-    def changes_in_order(self, rows: Rows) -> NDArray[np.float64]:
-        """As `changes`, but each object among those before it alone."""
-        links = Links(*(part.to(self.device) for part in links_of(self.energy, rows)))
-        table = torch.as_tensor(rows, dtype=torch.float64, device=self.device)
-        return term_changes_in_order(self.energy, table, links).cpu().numpy()
 
     def changes_in_order(self, rows: Rows) -> NDArray[np.float64]:
         """As `changes`, but each object among those before it alone."""
