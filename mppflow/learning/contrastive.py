@@ -1,0 +1,136 @@
+"""Contrastive divergence: lower the energy of the truth, and raise that of the sampler's draws.
+
+After Mabon, Ortner and Zerubia (Remote Sensing, 2024). At a temperature of 1, without jitter or
+penalties, it is a stochastic gradient ascent of the likelihood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mppflow.energy.energy import Energy
+from mppflow.energy.item import Rows, no_rows
+from mppflow.energy.tensors import links_of, parameters_of, term_values
+from mppflow.learning.cases import Case
+from mppflow.learning.replay import SIDE, ReplayPatch, replay_patches
+from mppflow.learning.truth import least_weights
+from mppflow.progress import Progress, silent
+
+
+class Contrast(NamedTuple):
+    steps: int = 240
+    batch: int = 16
+    patches: int = 320  # few enough for every chain to be resumed several times
+    rate: float = 0.04  # Adam's, as a share of each unknown's size; it falls to 0
+    temperatures: tuple[float, ...] = (1.0, 1e-2, 1e-4)
+    jitter: float = 0.1  # of the truth, in pixels and bins
+    energy_penalty: float = 1.0  # γ, on each configuration's mean |V|
+    weight_penalty: float = 0.01  # on Σ |weight|, for each patch
+    parameters: bool = True  # whether the priors' parameters are learned too
+
+
+def fit(
+    energy: Energy,
+    cases: Sequence[Case],
+    *,
+    within: float | None = None,
+    seed: int = 0,
+    progress: Progress = silent,
+    contrast: Contrast = Contrast(),  # noqa: B008
+) -> Energy:
+    """`within` is not used: this fit matches nothing to the truth."""
+    rng = np.random.default_rng(seed)
+    patches = replay_patches(energy, cases, contrast.patches, rng)
+    truth = _side_by_side(energy, patches, [patch.truth(0, rng) for patch in patches])
+    if not len(truth):
+        return energy
+    unknowns = _Unknowns(energy, truth, contrast.parameters)
+    energy = unknowns.settled()
+    optimiser = torch.optim.Adam([unknowns.step], betas=(0.8, 0.98))
+    for number in range(contrast.steps):
+        batch = [patches[index] for index in rng.permutation(len(patches))[: contrast.batch]]
+        temperatures = rng.choice(contrast.temperatures, len(batch)).tolist()
+        truths = [patch.truth(contrast.jitter, rng) for patch in batch]
+        draws = [p.sample(energy, t, rng) for p, t in zip(batch, temperatures, strict=True)]
+        optimiser.zero_grad()
+        with torch.enable_grad():
+            _loss(energy, unknowns, batch, truths, draws, contrast).backward()
+        optimiser.param_groups[0]["lr"] = contrast.rate * min(
+            1, 1.5 * (1 - number / contrast.steps)
+        )
+        optimiser.step()
+        energy = unknowns.settled()
+        progress("fitting the energy", number + 1, contrast.steps)
+    return energy
+
+
+class _Unknowns:
+    """The constant, the weights and the parameters, as one step from where they started."""
+
+    def __init__(self, energy: Energy, truth: Rows, with_parameters: bool) -> None:
+        rows, terms = torch.from_numpy(truth), energy.terms
+        self._start, self._least = energy, torch.from_numpy(least_weights(energy))
+        self._sizes = [1, len(terms), *(len(entry.parameters) for entry in terms)]
+        # The first unknown is a typical object's V. Were it the constant, every change of a weight
+        # would change the number of objects too, and the fit would crawl along a narrow valley.
+        self._typical = term_values(energy, rows, links_of(energy, truth)).mean(dim=0)
+        weights = torch.from_numpy(energy.weights)
+        # It starts at 0, as a constant that keeps the doubtful tail would flood the warm chains.
+        self._origin = torch.cat([rows.new_zeros(1), weights, *parameters_of(energy, rows)])
+        parameter_units = [
+            (abs(usual) or 1.0) / 2 * (with_parameters and not entry.term.is_data)
+            for entry in terms
+            for usual in entry.term.defaults.values()
+        ]
+        units = [2.0, *(weights.abs() / 2).clamp(min=1).tolist(), *parameter_units]
+        self._unit = rows.new_tensor(units)
+        self.step = torch.zeros_like(self._origin, requires_grad=True)
+
+    def values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
+        level, weights, *parameters = (self._origin + self._unit * self.step).split(self._sizes)
+        return level[0] - self._typical @ weights, weights, parameters
+
+    @torch.no_grad()
+    def settled(self) -> Energy:
+        """The present energy, once weights under their least have been put back."""
+        place = slice(1, 1 + len(self._least))
+        self.step[place].clamp_(min=(self._least - self._origin[place]) / self._unit[place])
+        constant, weights, parameters = self.values()
+        terms = (
+            replace(entry, weight=weight.item(), parameters=tuple(values.tolist()))
+            for entry, weight, values in zip(self._start.terms, weights, parameters, strict=True)
+        )
+        return replace(self._start, constant=constant.item(), terms=tuple(terms))
+
+
+def _loss(
+    energy: Energy,
+    unknowns: _Unknowns,
+    batch: list[ReplayPatch],
+    truths: list[Rows],
+    draws: list[Rows],
+    contrast: Contrast,
+) -> Tensor:
+    patches, configurations = batch + batch, truths + draws
+    rows = _side_by_side(energy, patches, configurations)
+    constant, weights, parameters = unknowns.values()
+    values = term_values(energy, torch.from_numpy(rows), links_of(energy, rows), parameters)
+    each = constant + values @ weights
+    split = sum(map(len, truths))
+    inside = [p.window.contains(part) for p, part in zip(patches, configurations, strict=True)]
+    shares = torch.from_numpy(np.concatenate([mask / max(mask.sum(), 1) for mask in inside]))
+    total = each[:split].sum() - each[split:].sum() + contrast.energy_penalty * shares @ each.abs()
+    return total / len(batch) + contrast.weight_penalty * weights.abs().sum()
+
+
+def _side_by_side(energy: Energy, patches: list[ReplayPatch], configurations: list[Rows]) -> Rows:
+    """One configuration, in which no patch's objects neighbour another's."""
+    pitch, parts = SIDE + 6 * energy.reach + 2, [no_rows()]
+    for index, (patch, rows) in enumerate(zip(patches, configurations, strict=True)):
+        parts.append(rows.copy())
+        parts[-1][:, 0] += index * pitch - patch.window.left
+    return np.concatenate(parts)

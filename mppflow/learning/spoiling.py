@@ -1,0 +1,123 @@
+"""Spoiled copies of the truth, each with one object removed, added, doubled or moved.
+
+U is linear in the constant and the weights, so "the copy costs more than the truth" is one linear
+inequality for each.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from mppflow.energy.energy import Energy
+from mppflow.energy.item import Rows
+from mppflow.energy.maps import lay_out
+from mppflow.evaluation.matching import match_objects
+from mppflow.learning.cases import Case
+from mppflow.learning.truth import is_reachable, jittered, points_of, rows_at
+from mppflow.progress import Progress
+from mppflow.sampler.compiled import CompiledSampler
+from mppflow.sampler.peaks import local_maxima
+from mppflow.shapes.objects import LENGTH, WIDTH
+
+# In log-odds, the unit of the annealer's temperatures. A double must still cost something once
+# the constant has been lowered to keep the doubtful tail.
+MARGIN, DOUBLE_MARGIN, MOVE_MARGIN = 2.5, 8.0, 1.0
+DOUBLE_SPREAD = 0.7
+MOVE_SPREAD = np.array([1.0, 1.0, 3.0, 3.0, 3.0])  # pixels and bins
+ROUNDS, MINOR_ROUNDS = 16, 3  # each spoils a scene in as many places as do not interact
+MOST_INEQUALITIES = 20_000
+
+
+class Inequalities(NamedTuple):
+    """differences @ (constant, *weights) ≥ margins"""
+
+    differences: NDArray[np.float64]
+    margins: NDArray[np.float64]
+
+
+def inequalities_of(
+    energy: Energy, cases: Sequence[Case], within: float | None, seed: int, progress: Progress
+) -> Inequalities:
+    rng = np.random.default_rng(seed)
+    parts = [(np.empty((0, 1 + len(energy.terms))), 0.0)]
+    for number, case in enumerate(cases):
+        parts += _spoil(energy, case, within, rng)
+        progress("spoiling the truth", number + 1, len(cases))
+    differences = np.concatenate([part for part, _ in parts])
+    margins = np.concatenate([np.full(len(part), margin) for part, margin in parts])
+    chosen = rng.permutation(len(margins))[:MOST_INEQUALITIES]
+    return Inequalities(differences[chosen], margins[chosen])
+
+
+def with_solution(energy: Energy, solution: NDArray[np.float64]) -> Energy:
+    constant, *weights = solution.tolist()
+    terms = (replace(entry, weight=w) for entry, w in zip(energy.terms, weights, strict=True))
+    return replace(energy, constant=constant, terms=tuple(terms))
+
+
+def _spoil(
+    energy: Energy, case: Case, within: float | None, rng: np.random.Generator
+) -> Iterator[tuple[NDArray[np.float64], float]]:
+    maps, ranges = lay_out(case.sites, case.bounds), energy.ranges
+    peaks, logits = local_maxima(maps, ranges, case.bounds)
+    partner = match_objects(peaks, logits, case.objects, case.difficult, within=within).partner
+    # False alarms sit on peaks with their likeliest marks. So must the truth that they are
+    # compared with, or a good fit to the maps would be learned as the sign of a false alarm.
+    snapped, (found, first) = case.objects.copy(), np.unique(partner, return_index=True)
+    snapped[found[found >= 0]] = peaks[first[found >= 0]]
+
+    reachable = is_reachable(maps, case.bounds, snapped)
+    points, sure = points_of(snapped[reachable], maps, ranges), ~case.difficult[reachable]
+    truth = rows_at(points, maps, ranges)
+    alarms = rows_at(points_of(peaks[partner < 0], maps, ranges), maps, ranges)
+    doubles = rows_at(jittered(points[sure], DOUBLE_SPREAD, maps, case.bounds, rng), maps, ranges)
+    present = _costs(energy, truth)
+    # Removals are drawn together with additions, so that crowds thin both alike.
+    for chosen in _apart(energy, np.vstack([truth[sure], alarms]), ROUNDS, rng):
+        is_added = chosen >= sure.sum()
+        yield -present[sure][chosen[~is_added]], MARGIN
+        yield _added_costs(energy, truth, alarms[chosen[is_added] - sure.sum()]), MARGIN
+    for chosen in _apart(energy, doubles, MINOR_ROUNDS, rng):
+        yield _added_costs(energy, truth, doubles[chosen]), DOUBLE_MARGIN
+
+    # Moves start from the labels themselves: from a peak, any term would seem to know the way.
+    labelled = case.objects[is_reachable(maps, case.bounds, case.objects) & ~case.difficult]
+    points = points_of(labelled, maps, ranges)
+    truth = rows_at(points, maps, ranges)
+    present = _costs(energy, truth)
+    for chosen in _apart(energy, truth, MINOR_ROUNDS, rng):
+        moved = rows_at(jittered(points[chosen], MOVE_SPREAD, maps, case.bounds, rng), maps, ranges)
+        others = np.delete(truth, chosen, axis=0)
+        yield _added_costs(energy, others, moved) - present[chosen], MOVE_MARGIN
+
+
+def _costs(energy: Energy, rows: Rows) -> NDArray[np.float64]:
+    """What each object adds to U, for a unit of the constant and of each weight."""
+    return np.column_stack([np.ones(len(rows)), CompiledSampler(energy).changes(rows)])
+
+
+def _added_costs(energy: Energy, standing: Rows, added: Rows) -> NDArray[np.float64]:
+    return _costs(energy, np.vstack([added, standing]) if len(added) else added)[: len(added)]
+
+
+def _apart(
+    energy: Energy, rows: Rows, rounds: int, rng: np.random.Generator
+) -> Iterator[NDArray[np.intp]]:
+    """Random sets of rows, too far apart to share a neighbour. No row is in two."""
+    radii = [e.radius for e in energy.terms if e.term.objects > 1 and not e.term.touching]
+    spacing = 2 * np.hypot(rows[:, WIDTH], rows[:, LENGTH]).max(initial=max(radii, default=0))
+    tree, waiting = cKDTree(rows[:, :2]), np.ones(len(rows), bool)
+    for _ in range(rounds):
+        if not waiting.any():
+            return
+        free, chosen = waiting.copy(), []
+        for index in rng.permutation(len(rows)).tolist():
+            if free[index]:
+                chosen.append(index)
+                free[tree.query_ball_point(rows[index, :2], spacing)] = False
+        waiting[chosen] = False
+        yield np.array(chosen)

@@ -1,0 +1,180 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from training.scenes import car_park, speckle, write_dota
+
+from mppflow.cli.training import METHODS
+from mppflow.errors import SettingsError
+from mppflow.evaluation.metrics import summarise
+from mppflow.learning import network_training
+from mppflow.learning.examples import Example
+from mppflow.models.model import load_model
+from mppflow.network.unet import UNet
+from mppflow.network.weights import weights_of
+from mppflow.training import fitting, network
+from mppflow.training.assessing import assess
+from mppflow.training.examples import digest_of
+from mppflow.training.starting import starting_model
+
+PARKS = [car_park(seed, 96) for seed in range(4)]
+
+
+@pytest.fixture(autouse=True)
+def small_batches(monkeypatch):
+    monkeypatch.setattr(network_training, "BATCH", 2)
+
+
+@pytest.fixture
+def data(tmp_path):
+    for park, folder in zip(PARKS, ("train", "train", "val", "test"), strict=True):
+        write_dota(tmp_path / "data" / folder, park, more="5 5 45 5 45 15 5 15 ship 0\n")
+    return tmp_path / "data"
+
+
+def tiny_model(examples):
+    torch.manual_seed(0)
+    model = starting_model(examples, 0.5).with_settings(channels=(8, 8, 8))
+    return replace(model, weights=weights_of(UNet(channels=(8, 8, 8))))
+
+
+def dots(seed):
+    rng = np.random.default_rng(seed)
+    centres = np.mgrid[8:128:16, 8:128:16].reshape(2, -1).T + rng.uniform(-4, 4, (64, 2))
+    y, x = np.mgrid[:128, :128, :1][:2] + 0.5
+    light = np.exp(-((x - centres[:, 0]) ** 2 + (y - centres[:, 1]) ** 2) / 6).sum(2, keepdims=True)
+    pixels = (50 + 170 * light + rng.normal(0, 5, (128, 128, 3))).clip(0, 255).astype(np.uint8)
+    objects = np.column_stack([centres, np.full((64, 3), np.nan)])
+    return Example(f"dots{seed}", pixels, objects, np.zeros(64, bool))
+
+
+def test_learn_writes_a_model_whose_card_is_true(run, data, tmp_path):
+    base = load_model().with_settings(learned_from=("0123",))
+    base.save(tmp_path / "base")
+    (tmp_path / "terms.md").write_text("Towns by Ada.\n\nCC BY 4.0.\n")
+    common = ("learn", data, "--gsd", 0.5, "--method", "margin", "--credit", tmp_path / "terms.md")
+    result = run(*common, "--model", tmp_path / "base", "-o", tmp_path / "mine")
+    assert result.exit_code == 0, result.output
+    model = load_model(tmp_path / "mine")
+    assert (model.title, model.weights) == ("mine@1", base.weights)
+    assert set(model.settings.learned_from) == {"0123", *map(digest_of, PARKS[:3])}
+    measured = summarise(assess(model, PARKS[2:3]))
+    assert measured.ap > 0.8 and f"| clean | mpp | {measured.ap:.3f} |" in model.card
+
+    run(*common, "--model", tmp_path / "mine", "-o", tmp_path / "mine")
+    again = load_model(tmp_path / "mine")
+    assert again.title == "mine@2" and "chosen on 1 of them" in again.card
+    for words in ("Towns by Ada.", "CC BY 4.0.", "| clean | mpp |", "# mine\n"):
+        assert again.card.count(words) == 1
+    assert "academic use only" in again.card.lower()
+
+
+def test_a_fit_is_taken_only_if_it_is_no_worse_on_validation(monkeypatch):
+    good = load_model()
+    terms = [replace(t, weight=-0.2) if t.name == "position" else t for t in good.energy.terms]
+    bad = good.with_energy(replace(good.energy, constant=-3.0, terms=tuple(terms)))
+    for start, offered in ((good, bad), (bad, good)):
+        monkeypatch.setattr(fitting, "learner_of", lambda _, e=offered.energy: lambda *_, **__: e)
+        model = fitting.refit(start, PARKS[:1], PARKS[2:3])
+        assert model.energy.terms == good.energy.terms
+        assert ("starting energy was kept" in model.card) == (start is good)
+
+
+def test_a_new_network_learns_bare_points():
+    training, unseen = [dots(0), dots(1)], [dots(3)]
+    model = tiny_model(training)
+    assert summarise(assess(model, unseen)).ap < 0.1
+    model = fitting.refit(model, training, [dots(2)], network_steps=200)
+    assert summarise(assess(model, unseen), model.settings.threshold).f1 > 0.9
+
+
+def test_training_resumes_exactly_and_only_from_its_own_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(network, "SECONDS_BETWEEN_CHECKPOINTS", 0)
+    model = tiny_model(PARKS)
+
+    def train(examples=PARKS[:1], stop=None, **options):
+        steps = []
+
+        def progress(stage, done, total):
+            steps.append(done)
+            if done == stop:
+                raise KeyboardInterrupt
+
+        options = {"checkpoint": tmp_path, "progress": progress} | options
+        return network.with_trained_network(model, examples, 3, **options).weights, steps
+
+    with pytest.raises(KeyboardInterrupt):
+        train(stop=2)
+    (path,) = tmp_path.iterdir()
+    relabelled = [replace(PARKS[0], objects=PARKS[0].objects + 0.1)]
+    assert train(seed=1)[1] == train(relabelled)[1] == train(PARKS[1:2])[1] == [1, 2, 3]
+    undisturbed = train(checkpoint=None)[0]
+    assert undisturbed != model.weights and train() == (undisturbed, [3])
+    path.write_bytes(path.read_bytes()[:5000])
+    assert train() == (undisturbed, [1, 2, 3])
+
+
+def test_train_fine_tunes_a_model_that_detect_can_use(run, data, tmp_path):
+    output = tmp_path / "tuned"
+    options = ("--model", "vehicles", "--steps", 2, "--simulated", 1, "--name", "cars")
+    result = run("train", data, "-o", output, "--gsd", 0.5, *options)
+    assert result.exit_code == 0 and "network: 2/2" in result.output, result.output
+    model = load_model(output)
+    assert model.title == "cars@1" and model.weights != load_model().weights
+    assert "academic use only" in model.card.lower()
+    assert not (tmp_path / "tuned.checkpoint").exists()
+
+    table, test = tmp_path / "park3.csv", data / "test"
+    options = ("--model", output, "--gsd", 0.5, "--workers", 0)
+    assert run("detect", test / "images/park3.png", "-o", table, *options).exit_code == 0
+    assert len(table.read_text().splitlines()) - 1 == pytest.approx(len(PARKS[3].objects), rel=0.3)
+
+
+def test_train_starts_afresh_and_says_if_that_found_nothing(run, tmp_path, caplog):
+    for seed in range(2):
+        write_dota(tmp_path / "data", speckle(seed), kind="tent")
+    options = ("--gsd", 0.5, "--steps", 1, "--sizes", "2-8x4-20")
+    assert run("train", tmp_path / "data", "-o", tmp_path / "new", *options).exit_code == 0
+    model = load_model(tmp_path / "new")
+    assert (model.settings.label, model.energy.ranges) == ("tent", (2, 8, 4, 20))
+    assert "DOTA" not in model.card and "next to nothing" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("words", "complaint"),
+    [
+        (("--classes", "tank"), "no class 'tank'"),
+        (("--sizes", "4x9"), "1.5-16x3-48"),
+        (("--sizes", "9-4x3-48"), "least size"),
+        (("--resolution", "nan"), "resolution"),
+        (("--resolution", 1, "--simulated", 2), "--simulated"),
+        (("--name", "a/b"), "name"),
+        (("--model", "vehicle"), "did you mean 'vehicles'"),
+        (("--credit", "absent.md"), "absent.md"),
+        (("-o", "data/val/labels/park2.txt"), "is a file"),
+        (("-o", "data/val/labels/park2.txt/model"), "nothing can be written"),
+        (("-o", "data"), "README.md would be overwritten"),
+    ],
+)
+def test_bad_requests_are_refused_before_any_training(run, data, monkeypatch, words, complaint):
+    monkeypatch.chdir(data.parent)
+    (data / "README.md").write_text("mine")
+    result = run("train", data, "-o", "model", "--gsd", 0.5, "--steps", 1, *words)
+    assert result.exit_code == 1 and complaint in result.output.splitlines()[-1]
+    assert "network" not in result.output.replace(str(data.parent), "")
+    assert [path.name for path in data.parent.iterdir()] == ["data"]
+
+
+def test_data_without_objects_is_refused(run, tmp_path):
+    Image.fromarray(PARKS[0].pixels).save(tmp_path / "a.png")
+    (tmp_path / "a.txt").touch()
+    result = run("learn", tmp_path, "-o", tmp_path / "model", "--gsd", 0.5)
+    assert result.exit_code == 1 and "no labelled objects" in result.output
+
+
+def test_the_commands_offer_every_method():
+    assert set(METHODS) == {"auto", *fitting.METHODS}
+    with pytest.raises(SettingsError, match="did you mean 'margin'"):
+        fitting.refit(load_model(), PARKS[:1], PARKS[1:2], method="margins")
