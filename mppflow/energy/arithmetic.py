@@ -13,7 +13,7 @@ Value = Any  # a float in compiled code, a tensor in torch
 
 def _compiled_as(scalar: Callable[..., float]) -> Callable[[Function], Function]:
     def register(on_tensors: Function) -> Function:
-        options = {"forceinline": True, "error_model": "numpy"}
+        options: Any = {"forceinline": True, "error_model": "numpy"}
         overload(on_tensors, jit_options=options, strict=False)(lambda *_: scalar)
         return on_tensors
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -14,6 +15,8 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Inner functions allocate nothing, so they can do without reference counts: the main cost of
 # passing arrays about.
 _INNER = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+# Slots are converted to this, or numba would compile a routine once for each kind of integer.
+wide: Callable[[int], int] = numpy.int64  # type: ignore[assignment]
 _NEVER_COMPILED = ("energy.py", "tensors.py", "compiled.py", "peaks.py")
 
 
@@ -50,6 +53,12 @@ def routine(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """A small routine, which is merged into its callers."""
     return numba.njit(forceinline=True, **_INNER)(function)  # type: ignore[call-overload]
+
+
+def vectorised(function: Function) -> Function:
+    """A routine whose loops may be reordered to suit the processor. It must never meet a NaN."""
+    liberties = {"reassoc", "nsz", "nnan", "arcp", "contract"}
+    return numba.njit(fastmath=liberties, **_INNER)(function)  # type: ignore[call-overload]
 
 
 def formula(function: Function) -> Function:

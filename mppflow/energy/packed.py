@@ -10,12 +10,13 @@ from mppflow.energy.jit import formula, inline
 from mppflow.energy.term import Pooling, Term
 from mppflow.energy.terms import BUILT_IN
 
+Case = Callable[[Any, tuple], float]  # of a TERM_RECORD, and arguments
+
 PARAMETERS = 8
 TERM_RECORD = np.dtype(
     [
         ("code", "i8"),
         ("pooling", "i8"),
-        ("by_confidence", "i8"),
         ("place", "i8"),  # in the energy's own order of terms
         ("weight", "f8"),
         ("radius", "f8"),  # 0 for a term of touching objects
@@ -42,7 +43,6 @@ def packed(energy: Energy) -> Packed:
         terms[index] = (
             list(BUILT_IN).index(term.kind),
             term.pooling,
-            term.by_confidence,
             place,
             entry.weight,
             0 if term.touching or term.objects == 1 else entry.radius,
@@ -62,29 +62,36 @@ def packed(energy: Energy) -> Packed:
     )
 
 
-def _branch(code: int, term: Term, otherwise: Callable[..., float]) -> Callable[..., float]:
-    function, count = formula(term.formula), len(term.defaults)
-
-    def value(record: Any, arguments: tuple) -> float:
-        if record.code == code:
-            p = record.parameters
-            parameters = (p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7])
-            return function(*(arguments + parameters[:count]))
-        return otherwise(record, arguments)
-
-    return inline(value)
+@inline
+def record_parameters(record: Any) -> tuple[float, ...]:
+    p = record.parameters
+    return p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7]
 
 
-def _switch(objects: int) -> Callable[..., float]:
-    """value(record, arguments) over the terms of that many objects, inlined into one switch."""
-    value = inline(lambda record, arguments: 0.0)
+def _value_of(term: Term) -> Case:
+    function, used = formula(term.formula), len(term.defaults)
+    return inline(
+        lambda record, arguments: function(*(arguments + record_parameters(record)[:used]))
+    )
+
+
+def _branch(code: int, case: Case, otherwise: Case) -> Case:
+    def chosen(record: Any, arguments: tuple) -> float:
+        return case(record, arguments) if record.code == code else otherwise(record, arguments)
+
+    return inline(chosen)
+
+
+def switch(objects: int, case_of: Callable[[Term], Case] = _value_of) -> Case:
+    """One function over the terms of that many objects, which picks its case by the record."""
+    chosen = inline(lambda record, arguments: 0.0)
     for code, term in enumerate(BUILT_IN.values()):
         if term.objects == objects:
-            value = _branch(code, term, value)
-    return value
+            chosen = _branch(code, case_of(term), chosen)
+    return chosen
 
 
-single_value, pair_value, triple_value = _switch(1), _switch(2), _switch(3)
+single_value, triple_value = switch(1), switch(3)
 
 
 @inline

@@ -97,7 +97,7 @@ class PatchSource:
         warped = Image.fromarray(near).transform(
             (SIDE, SIDE), Image.Transform.AFFINE, coefficients, resampling
         )
-        pixels = np.asarray(warped, np.float32) / 255
+        pixels = np.divide(np.asarray(warped), 255, dtype=np.float32)
         objects = _objects_in_patch(example.objects - (x, y, 0, 0, 0), matrix, scale)
         return Patch(pixels, objects, Place(place.example, x, y), matrix)
 

@@ -19,10 +19,10 @@ CONSTANT = "constant"  # its name among a score's shares
 class Sizes(Settings):
     """In pixels of the model's grid."""
 
-    min_width: float = Field(1.5, gt=0)
-    max_width: float = Field(16, le=256)
-    min_length: float = Field(3, gt=0)
-    max_length: float = Field(48, le=256)
+    min_width: float = Field(default=1.5, gt=0)
+    max_width: float = Field(default=16, le=256)
+    min_length: float = Field(default=3, gt=0)
+    max_length: float = Field(default=48, le=256)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -39,7 +39,7 @@ class TermSettings(Settings):
     kind: str
     name: str = ""  # needed where a kind is used twice
     weight: float
-    radius: float = Field(RADIUS, gt=0, le=256)
+    radius: float = Field(default=RADIUS, gt=0, le=256)
     parameters: dict[str, float] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -88,20 +88,20 @@ _USUAL = Schedule()
 
 
 class ScheduleSettings(Settings):
-    hottest: float = Field(_USUAL.hottest, gt=0)
-    coldest: float = Field(_USUAL.coldest, gt=0)
-    sweeps: int = Field(_USUAL.sweeps, ge=0)
-    effort: float = Field(_USUAL.effort, gt=0)
-    births: float = Field(_USUAL.births, ge=0, le=0.5)
-    diffusion: float = Field(_USUAL.diffusion, ge=0, le=1)
-    diffusion_step: float = Field(_USUAL.diffusion_step, gt=0)
-    intensity: float = Field(_USUAL.intensity, gt=0)
+    hottest: float = Field(default=_USUAL.hottest, gt=0)
+    coldest: float = Field(default=_USUAL.coldest, gt=0)
+    sweeps: int = Field(default=_USUAL.sweeps, ge=0)
+    effort: float = Field(default=_USUAL.effort, gt=0)
+    births: float = Field(default=_USUAL.births, ge=0, le=0.5)
+    diffusion: float = Field(default=_USUAL.diffusion, ge=0, le=1)
+    diffusion_step: float = Field(default=_USUAL.diffusion_step, gt=0)
+    intensity: float = Field(default=_USUAL.intensity, gt=0)
 
 
 class Calibration(Settings):
     """From a log intensity, or a peak's logit, to the probability that an object is real."""
 
-    slope: float = Field(1, gt=0)
+    slope: float = Field(default=1, gt=0)
     intercept: float = 0
 
     def probability(self, evidence: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -109,20 +109,20 @@ class Calibration(Settings):
 
 
 class LocalMaxima(Settings):
-    smoothing: float = Field(0.125, ge=0, le=1 / 3)
-    overlap: float = Field(0.4, ge=0, le=1)
+    smoothing: float = Field(default=0.125, ge=0, le=1 / 3)
+    overlap: float = Field(default=0.4, ge=0, le=1)
     calibration: Calibration = Calibration(slope=3, intercept=1.2)
-    threshold: float = Field(0.5, ge=0, le=1)
+    threshold: float = Field(default=0.5, ge=0, le=1)
 
 
 class ModelSettings(Settings):
     format: int = FORMAT
     name: str = Field(pattern=r"^\w[\w.-]*$")
-    version: str = Field("1", pattern=r"^\w[\w.+-]*$")
+    version: str = Field(default="1", pattern=r"^\w[\w.+-]*$")
     label: str = Field(min_length=1)
     shape: Literal["rectangle", "point"] = "rectangle"
     resolution: float = Field(gt=0)  # metres a pixel
-    threshold: float = Field(0.5, ge=0, le=1)
+    threshold: float = Field(default=0.5, ge=0, le=1)
     pruning: Literal["faintest", "weakest"] = "faintest"  # by centre logit, or by intensity
     channels: tuple[int, int, int] = (32, 64, 96)
     learned_from: tuple[str, ...] = ()  # digests of the scenes that it was fitted or chosen on

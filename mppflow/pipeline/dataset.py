@@ -9,7 +9,7 @@ import rioxarray  # noqa: F401 (it adds .rio)
 import xarray
 from rasterio.control import GroundControlPoint
 
-from mppflow.energy.item import LOGIT, ROW_COLUMNS, item_of
+from mppflow.energy.item import Item
 from mppflow.energy.maps import COST_STEP
 from mppflow.models.model import Model
 from mppflow.models.running import predictor_of
@@ -46,8 +46,6 @@ def lazy_maps(scene: Scene, model: Model) -> xarray.Dataset:
 
 
 def _block(scene: Scene, model: Model, block_info: Any = None) -> np.ndarray:
-    import torch
-
     _, (top, bottom), (left, right) = block_info[None]["array-location"]
     block = Window(left, top, right, bottom)
     keep, seen = block.aligned(2), seen_window(block, RECEPTIVE_RADIUS, scene.grid.bounds)
@@ -57,8 +55,9 @@ def _block(scene: Scene, model: Model, block_info: Any = None) -> np.ndarray:
         predictor = predictor_of(model)
         logits, features = predictor.centre_logits(pixels)
         sites = predictor.sites_from(logits, features, valid, seen, keep).on_host()
-        rows = torch.zeros(ROW_COLUMNS, 1, 1).expand(-1, keep.height, keep.width).unbind()
-        item = item_of(*rows[:LOGIT], logits[keep.slices_in(seen)].float(), *rows[LOGIT + 1 :])
+        item = Item._make([None] * len(Item._fields))._replace(
+            logit=logits[keep.slices_in(seen)].float()
+        )
         layers[0] = item.logit
         for entry in (entry for entry in model.energy.terms if entry.term.kind == "position"):
             layers[1] = entry.term.formula(item, *entry.parameters)

@@ -8,15 +8,15 @@ from mppflow.settings import Settings
 
 
 class DetectOptions(Settings):
-    gsd: float | None = Field(None, gt=0)  # metres a pixel, for an image without a CRS
+    gsd: float | None = Field(default=None, gt=0)  # metres a pixel, for an image without a CRS
     bands: tuple[PositiveInt, ...] | None = None
-    min_score: float | None = Field(None, ge=0, le=1)  # by default the model's threshold
+    min_score: float | None = Field(default=None, ge=0, le=1)  # by default the model's threshold
     method: Literal["mpp", "localmax"] = "mpp"
-    chunk: int | None = Field(None, gt=0)  # pixels of the model's grid, as is the halo
-    halo: int | None = Field(None, ge=0, le=2048)
+    chunk: int | None = Field(default=None, gt=0)  # pixels of the model's grid, as is the halo
+    halo: int | None = Field(default=None, ge=0, le=2048)
     device: Literal["auto", "cpu", "cuda"] = "auto"
     sampler: Literal["auto", "compiled", "torch"] = "auto"
-    seed: int = Field(0, ge=0, lt=2**63)
+    seed: int = Field(default=0, ge=0, lt=2**63)
 
     @field_validator("bands", mode="before")
     @classmethod

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mppflow.energy.jit import kernel, routine
+from mppflow.energy.jit import kernel, routine, wide
 from mppflow.sampler.births import Births, density, draw, survey
 from mppflow.sampler.moves import World, diffuse, energy_at, put_down, shift, take_up
 from mppflow.sampler.randomness import rekey, uniform
@@ -53,12 +53,12 @@ def _visit(
             if chance < odds * math.exp(-energy_at(world, cell, point) / temperature):
                 members[count] = take_slot(store)
                 if members[count] >= 0:
-                    put_down(world, np.int64(members[count]), point)
+                    put_down(world, wide(members[count]), point)
                     count += 1
             continue
         if count == 0:
             continue
-        slot = np.int64(members[pick])
+        slot = wide(members[pick])
         if kind < 2 * schedule.births:
             store.notes[0].moves += 1
             point, energy = take_up(world, slot)

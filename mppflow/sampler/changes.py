@@ -3,21 +3,20 @@
 import math
 from typing import Any
 
-from mppflow.energy.item import Item, Pair
-from mppflow.energy.jit import inline, routine
+from mppflow.energy.item import Item
+from mppflow.energy.jit import inline, routine, vectorised
 from mppflow.energy.packed import (
     Packed,
     empty_pool,
-    pair_value,
     pool_value,
     pooled_with,
     single_value,
     triple_value,
 )
 from mppflow.energy.term import Pooling
-from mppflow.sampler.store import Store, collect, item_at, link, unlink
+from mppflow.sampler.neighbours import exchange, gather, within_reach
+from mppflow.sampler.store import GIVEN, TAKEN, Store, item_at, link, unlink
 
-SLACK = 1.5  # an object may move and grow this much before its neighbours are sought again
 POOL, CHANGE = 0, 1  # the rows of Store.own
 
 
@@ -26,51 +25,22 @@ def _distance(y: Item, z: Item) -> float:
     return math.sqrt((z.x - y.x) * (z.x - y.x) + (z.y - y.y) * (z.y - y.y))
 
 
-@inline
-def _gather(store: Store, energy: Packed, y: Item) -> int:
-    notes = store.notes[0]
-    drift = abs(y.x - notes.x) + abs(y.y - notes.y) + max(y.radius - notes.radius, 0.0)
-    if notes.gathered < 0 or drift > SLACK:
-        radius = max(energy.radius, 2 * energy.triple_radius) + SLACK
-        largest = energy.largest_object
-        notes.gathered = collect(store, y.x, y.y, radius, y.radius + SLACK, largest, store.near[0])
-        notes.x, notes.y, notes.radius = y.x, y.y, y.radius
-    return notes.gathered
-
-
-@inline
-def _radius(term: Any, y: Item, z: Item) -> float:
-    return term.radius if term.radius > 0 else y.radius + z.radius
-
-
-@inline
-def _received(term: Any, y: Item, z: Item, distance: float) -> tuple[float, float]:
-    """What y's pool gets from its neighbour z, and z's from y."""
-    pair = Pair(z.x - y.x, z.y - y.y, distance, 1 - distance / _radius(term, y, z))
-    value = pair_value(term, (y, z, pair))
-    return (value * z.confidence, value * y.confidence) if term.by_confidence else (value, value)
-
-
 @routine
 def insertion_energy(store: Store, energy: Packed, y: Item, into: int) -> float:
     """U(objects and y) − U(objects). Unless `into` is −1, y is then put in that slot."""
-    count, own, terms = _gather(store, energy, y), store.own, energy.terms
+    gather(store, energy, y)
+    terms, own, near, around, pools = energy.terms, store.own, store.near, store.around, store.pools
     for index in range(energy.first_pair):
         own[CHANGE, index] = single_value(terms[index], (y,))
-    for index in range(energy.first_pair, len(terms)):
-        own[POOL, index], own[CHANGE, index] = empty_pool(terms[index].pooling), 0.0
-
-    for position in range(count):
-        slot = store.near[0, position]
-        z = item_at(store, slot)
-        distance = _distance(y, z)
-        for index in range(energy.first_pair, energy.first_triple):
-            term = terms[index]
-            if distance < _radius(term, y, z):
-                taken, given = _received(term, y, z, distance)
-                own[POOL, index] = pooled_with(term.pooling, own[POOL, index], taken)
-                _give(store, term, index, slot, given, into >= 0)
+    for index in range(energy.first_pair, energy.first_triple):
+        pooling, count = terms[index].pooling, within_reach(store, terms[index])
+        exchange(terms[index], (y, around, count))
+        own[POOL, index], own[CHANGE, index] = _pooled(pooling, around, pools, near, count, index)
+        for place in range(count if into >= 0 else 0):
+            slot = near[0, place]
+            pools[slot, index] = pooled_with(pooling, pools[slot, index], around[GIVEN, place])
     for index in range(energy.first_triple, len(terms)):
+        own[CHANGE, index] = 0.0
         _join_triples(store, energy, index, y, into >= 0)
 
     total = energy.constant
@@ -83,6 +53,26 @@ def insertion_energy(store: Store, energy: Packed, y: Item, into: int) -> float:
             store.pools[into, index] = own[POOL, index]
         link(store, into, y)
     return total
+
+
+@vectorised
+def _pooled(
+    pooling: int, around: Any, pools: Any, near: Any, count: int, index: int
+) -> tuple[float, float]:
+    """An object's own pool, and its change to its neighbours' values."""
+    pool, change = empty_pool(pooling), 0.0
+    if pooling == Pooling.SATURATED:  # the widest terms, so they get a loop of their own
+        for place in range(count):
+            before, given = 1 + pools[near[0, place], index], around[GIVEN, place]
+            pool += around[TAKEN, place]
+            change += given / (before * (before + given))
+        return pool, change
+    for place in range(count):
+        before = pools[near[0, place], index]
+        after = pooled_with(pooling, before, around[GIVEN, place])
+        pool = pooled_with(pooling, pool, around[TAKEN, place])
+        change += pool_value(pooling, after) - pool_value(pooling, before)
+    return pool, change
 
 
 @inline
@@ -124,23 +114,27 @@ def _least_triple(store: Store, term: Any, y: Item, near: Any, itself: int) -> f
 @routine
 def lift(store: Store, energy: Packed, slot: int) -> Item:
     """Take an object out. Its slot stays reserved."""
-    y = item_at(store, slot)
+    y, pools = item_at(store, slot), store.pools
     unlink(store, slot)
-    for position in range(_gather(store, energy, y)):
-        other = store.near[0, position]
-        z = item_at(store, other)
-        distance = _distance(y, z)
-        for index in range(energy.first_pair, len(energy.terms)):
-            term = energy.terms[index]
-            if distance >= _radius(term, y, z):
-                continue
-            if index < energy.first_triple:
-                given, pool = _received(term, y, z, distance)[1], store.pools[other, index]
-                if term.pooling < Pooling.MAX:
-                    store.pools[other, index] = pool - given
-                    continue
-                if abs(given - pool) > 1e-9 or pool == empty_pool(term.pooling):
-                    continue  # y did not set the extreme
+    for index in range(energy.first_pair, len(energy.terms)):
+        gather(store, energy, y)  # anew if a neighbour has been pooled afresh
+        term, count, stale = energy.terms[index], within_reach(store, energy.terms[index]), 0
+        if index < energy.first_triple:
+            exchange(term, (y, store.around, count))
+        if term.pooling < Pooling.MAX:
+            for place in range(count):
+                pools[store.near[0, place], index] -= store.around[GIVEN, place]
+            continue
+        for place in range(count):
+            other, given = store.near[0, place], store.around[GIVEN, place]
+            if index >= energy.first_triple:
+                is_stale = _distance(y, item_at(store, other)) < term.radius
+            else:  # only if y set the extreme
+                pool = pools[other, index]
+                is_stale = pool != empty_pool(term.pooling) and abs(given - pool) <= 1e-9
+            store.near[1, stale] = other
+            stale += is_stale
+        for other in store.near[1, :stale]:
             _pool_afresh(store, energy, index, other)
     return y
 
@@ -148,14 +142,14 @@ def lift(store: Store, energy: Packed, slot: int) -> Item:
 @routine
 def _pool_afresh(store: Store, energy: Packed, index: int, slot: int) -> None:
     term, y = energy.terms[index], item_at(store, slot)
-    largest = energy.largest_object if term.radius == 0 else -math.inf
-    near = store.near[1, : collect(store, y.x, y.y, term.radius, y.radius, largest, store.near[1])]
+    gather(store, energy, y)
+    near = store.near[0, : within_reach(store, term)]
     if index >= energy.first_triple:
         store.pools[slot, index] = _least_triple(store, term, y, near, slot)
         return
+    exchange(term, (y, store.around, len(near)))
     pool = empty_pool(term.pooling)
-    for other in near:
-        z = item_at(store, other)
-        if other != slot and _distance(y, z) < _radius(term, y, z):
-            pool = pooled_with(term.pooling, pool, _received(term, y, z, _distance(y, z))[0])
+    for place in range(len(near)):
+        if near[place] != slot:
+            pool = pooled_with(term.pooling, pool, store.around[TAKEN, place])
     store.pools[slot, index] = pool

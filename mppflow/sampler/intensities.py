@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from mppflow.energy.jit import kernel, routine
+from mppflow.energy.jit import kernel, routine, wide
 from mppflow.energy.packed import Packed
 from mppflow.sampler.changes import CHANGE, insertion_energy, lift
 from mppflow.sampler.store import Store, collect, item_at
@@ -47,8 +47,8 @@ def measure(store: Store, energy: Packed, changes: np.ndarray, pruning: bool) ->
         lift(store, energy, weakest)
         log_intensity[weakest] = np.nan
         for neighbour in near[: _neighbours(store, energy, weakest, near)]:
-            for index in range(_neighbours(store, energy, np.int64(neighbour), further)):
-                slot = np.int64(further[index])
+            for index in range(_neighbours(store, energy, wide(neighbour), further)):
+                slot = wide(further[index])
                 if updated_for[slot] != weakest:
                     updated_for[slot] = weakest
                     log_intensity[slot] = -_measure(store, energy, slot, changes)

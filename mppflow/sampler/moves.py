@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppflow.energy.jit import inline, routine
+from mppflow.energy.jit import inline, routine, wide
 from mppflow.energy.maps import Maps
 from mppflow.energy.packed import Packed
 from mppflow.energy.readings import Point, Scales, is_possible, point_of, read_item
@@ -51,14 +51,14 @@ def energy_at(world: World, window: Window, point: Point) -> float:
     if not is_possible(world.maps, window, point):
         return math.inf
     item = read_item(world.maps, world.scales, point)
-    return insertion_energy(world.store, world.energy, item, np.int64(-1))
+    return insertion_energy(world.store, world.energy, item, wide(-1))
 
 
 @routine
 def take_up(world: World, slot: int) -> tuple[Point, float]:
     """Lift an object out: where it was, and the energy that it added."""
     item = lift(world.store, world.energy, slot)
-    energy = insertion_energy(world.store, world.energy, item, np.int64(-1))
+    energy = insertion_energy(world.store, world.energy, item, wide(-1))
     world.store.notes[0].energy -= energy
     return point_of(world.scales, item), energy
 

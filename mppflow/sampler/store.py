@@ -12,6 +12,7 @@ from mppflow.shapes.window import Window
 BUCKET = 24
 FIELDS = len(Item._fields)
 RADIUS = Item._fields.index("radius")
+DISTANCE, TAKEN, GIVEN = range(FIELDS, FIELDS + 3)  # further rows of Store.around
 ABSENT = -2
 
 NOTES = np.dtype(
@@ -19,6 +20,7 @@ NOTES = np.dtype(
         ("slots", "i8"),  # how many have ever been used
         ("spare", "i8"),  # how many of those are free again
         ("gathered", "i8"),  # how many are in `near`, or −1 once that is out of date
+        ("touching", "i8"),  # how many of those, the first ones, could touch the object
         ("x", "f8"),  # the object that `near` was gathered for
         ("y", "f8"),
         ("radius", "f8"),
@@ -37,6 +39,7 @@ class Store(NamedTuple):
     top: int
     spare: np.ndarray
     near: np.ndarray  # (2, slots): neighbours of the object in hand, and of one of those
+    around: np.ndarray  # (FIELDS + 3, slots): the first of those, field by field
     own: np.ndarray  # (2, terms): the pools of the object in hand, and its change to each term
     notes: np.ndarray  # one record of NOTES
 
@@ -52,7 +55,8 @@ def empty_store(window: Window, slots: int, terms: int) -> Store:
         int(window.left),
         int(window.top),
         np.empty(slots, np.int32),
-        np.empty((2, slots), np.int32),
+        np.empty((2, slots), np.uint32),
+        np.empty((FIELDS + 3, slots | 8)),  # a round stride would crowd the cache
         np.empty((2, terms)),
         notes,
     )
