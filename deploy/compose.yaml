@@ -30,6 +30,9 @@ x-worker: &worker
   environment:
     <<: *dask
     NUMBA_NUM_THREADS: "1"
+    # By dask's default, freed memory is handed back at once, which slows the network.
+    MALLOC_TRIM_THRESHOLD_: "1073741824"
+    MALLOC_MMAP_THRESHOLD_: "33554432"
   volumes: *volumes
   networks: [dask]
   depends_on: [scheduler]

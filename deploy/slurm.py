@@ -17,6 +17,13 @@ from tempfile import TemporaryDirectory
 from dask_jobqueue import SLURMCluster
 from distributed import Client, Security
 
+# By dask's default, freed memory is handed back at once, which slows the network.
+VARIABLES = {
+    "MALLOC_TRIM_THRESHOLD_": 2**30,
+    "MALLOC_MMAP_THRESHOLD_": 2**25,
+    "NUMBA_NUM_THREADS": 1,
+}
+
 
 def read_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -50,7 +57,7 @@ def cluster_of(given: argparse.Namespace, security: Security, keys: str) -> SLUR
         processes=workers,
         memory=f"{8 if given.gpu else 3 * workers}GiB",
         job_extra_directives=["--gres=gpu:1"] * given.gpu,
-        job_script_prologue=["export NUMBA_NUM_THREADS=1"],
+        job_script_prologue=[f"export {name}={value}" for name, value in VARIABLES.items()],
         worker_extra_args=flags + ["--resources", "GPU=1"] * given.gpu,
         security=security,
         shared_temp_directory=keys,

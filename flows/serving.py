@@ -1,6 +1,7 @@
 """Running the scheduled flows of a configuration until stopped."""
 
 import os
+import signal
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
@@ -14,6 +15,7 @@ from mppflow.flows.config import Config, Scheduled
 from mppflow.flows.ingest import FROM_ENVIRONMENT, ingest_flow
 from mppflow.flows.relearn import relearn_flow
 from mppflow.flows.servers import PASSWORD_FILE, configured_api, configured_server, local_server
+from mppflow.flows.steps import SERVED
 from mppflow.ingestion.tokens import without_tokens
 from mppflow.scenes.failures import label_of
 
@@ -38,6 +40,9 @@ def serve_flows(config: Config, say: Callable[[str], None]) -> None:
         password = f" (password in {config.server_folder / PASSWORD_FILE})" if is_own else ""
         say(f"Prefect: {label_of(configured_api() or '').removesuffix('/api')}{password}")
         say(f"Serving {', '.join(each.full_name for each in deployments)}. Ctrl-C stops.")
+        os.environ[SERVED] = "1"
+        # Only on SIGTERM does Prefect cancel the runs in progress before it stops.
+        signal.signal(signal.SIGINT, lambda *_: signal.raise_signal(signal.SIGTERM))
         serve(*deployments, print_starting_message=False)
 
 

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import signal
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
@@ -16,6 +17,7 @@ from mppflow.ingestion.tokens import keep_tokens_out_of_logs
 from mppflow.pipeline.workers import Workers
 
 RETRY_SECONDS = [2.0, 20.0]
+SERVED = "MPPFLOW_SERVED"  # set in the processes that `serve` starts
 
 Result = TypeVar("Result")
 
@@ -77,3 +79,7 @@ def _without_traceback(record: logging.LogRecord) -> bool:
 
 for _name in ("prefect.flow_runs", "prefect.task_runs"):
     logging.getLogger(_name).addFilter(_without_traceback)
+
+if os.environ.pop(SERVED, None):
+    # A terminal sends Ctrl-C to the runs too. Left to `serve`, they end as cancelled, and quietly.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

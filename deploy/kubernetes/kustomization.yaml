@@ -28,3 +28,6 @@ configMapGenerator:
       # The operator needs an answer on the HTTP port. It gets /health and nothing more.
       - DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES=["distributed.http.health"]
       - NUMBA_NUM_THREADS=1
+      # By dask's default, freed memory is handed back at once, which slows the network.
+      - MALLOC_TRIM_THRESHOLD_=1073741824
+      - MALLOC_MMAP_THRESHOLD_=33554432

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mppflow.catalog.catalog import Catalog
-from mppflow.errors import SettingsError
+from mppflow.errors import SettingsError, TableError
 from mppflow.models.model import Model, load_model
 from mppflow.pipeline.devices import local_gpus
 from mppflow.progress import Progress, silent
@@ -17,6 +17,7 @@ from mppflow.relearning.holding import Division, hold_back
 from mppflow.relearning.settings import RelearnSettings
 from mppflow.relearning.verdict import Comparison, Verdict
 from mppflow.storage import Location
+from mppflow.tables.pairing import is_folder
 from mppflow.training.assessing import assess
 from mppflow.training.examples import read_examples
 from mppflow.training.fitting import refit
@@ -116,6 +117,8 @@ class _Contest:
 
 def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdict:
     device = _device(settings.device)
+    if not is_folder(settings.data):
+        raise TableError(f"{settings.data} is not a folder: name one with images and their labels")
     catalog = Catalog(settings.catalog, create=True)
     models = catalog.models
     version = (models.current() or models.start_with(models.add(load_model()).name)).name
