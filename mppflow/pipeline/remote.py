@@ -3,28 +3,27 @@
 import asyncio
 import concurrent.futures
 import itertools
-import os
 import pickle
 import queue
-import time
+import sys
 import uuid
-from collections.abc import Awaitable, Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm import CommClosedError
 
-from mppflow.errors import MppflowError, RunError, SettingsError
+from mppflow.errors import MppflowError, RunError
 from mppflow.pipeline.parcels import SAME_RELEASE, Parcel, Sweeper, call, prefix_of
 from mppflow.pipeline.processes import WorkerProcesses
+from mppflow.pipeline.staffing import Staffing
 from mppflow.pipeline.workers import Item
 from mppflow.progress import Progress, silent
 
 IN_FLIGHT_A_THREAD = 4
-SECONDS_BETWEEN_CHECKS = 5
-PATIENCE_VARIABLE, USUAL_PATIENCE = "MPPFLOW_WORKER_WAIT", 600
 _POLL_SECONDS, _SENDINGS = 0.5, 5
 _LOST = "the dask scheduler was lost: start it and run again; finished work is kept"
 
@@ -70,11 +69,11 @@ class DaskWorkers:
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         # One group of keys: the scheduler keeps a record of each group, and queues a large one.
         keys = zip(itertools.repeat(f"{stage}-{uuid.uuid4().hex}"), itertools.count())
-        watch = _Watch(lambda: sum(self._threads(on_gpu)), on_gpu)
+        staffing = Staffing(lambda: sum(self._threads(on_gpu)), on_gpu)
         try:
             while True:
                 self._check()
-                limit = IN_FLIGHT_A_THREAD * watch.threads()
+                limit = IN_FLIGHT_A_THREAD * staffing.threads()
                 # A submission costs the scheduler as much as several tasks, so they go in batches.
                 room = limit - len(flying) if 4 * len(flying) <= 3 * limit else 0
                 if batch := list(itertools.islice(waiting, room)):
@@ -85,7 +84,7 @@ class DaskWorkers:
                 if not flying:
                     return
                 for ready in _batches(finished):
-                    results = self._wait(lambda: self.client.gather(ready), watch.threads)  # noqa: B023
+                    results = self._wait(partial(self.client.gather, ready), staffing.threads)
                     yield from zip(map(flying.pop, ready), results, strict=True)
         finally:
             for future in flying:
@@ -104,15 +103,16 @@ class DaskWorkers:
 
     @contextmanager
     def _sent(self, function: Callable[..., Any]) -> Iterator[str]:
-        client, parcel = self.client, Parcel(function)
-        name = prefix_of(client.id) + uuid.uuid4().hex[:8]
+        name, parcel = prefix_of(self.client.id) + uuid.uuid4().hex[:8], Parcel(function)
         try:
             self._register(Sweeper(), Sweeper.name)
             self._register(parcel, name)
             yield name
         finally:
-            if client.status == "running":
-                self._begin(lambda: client.unregister_worker_plugin(name))
+            # Ctrl-C does not wait for this: the sweeper sees to it once the client has gone.
+            if not isinstance(sys.exception(), KeyboardInterrupt | SystemExit):
+                with suppress(OSError, ValueError, RunError):
+                    self._wait(lambda: self.client.unregister_worker_plugin(name))
 
     def _register(self, plugin: Any, name: str) -> None:
         for left in reversed(range(_SENDINGS)):
@@ -127,16 +127,14 @@ class DaskWorkers:
                         f"the scheduler cannot reach its workers ({error}): open their ports to it"
                     ) from error
 
-    def _begin(self, request: Callable[[], Awaitable[Any]]) -> concurrent.futures.Future[Any]:
-        async def answer() -> Any:
-            return await request()  # on its own loop, each method of a client is a coroutine
-
-        return asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
-
     def _wait(self, request: Callable[[], Any], check: Callable[[], object] = lambda: None) -> Any:
         """dask's own calls would wait for a dead scheduler, or for ever for a lost result."""
+
+        async def ask() -> Any:
+            return await request()  # on its own loop, each method of a client is a coroutine
+
         self._check()
-        answer = self._begin(request)
+        answer = asyncio.run_coroutine_threadsafe(ask(), self.client.loop.asyncio_loop)  # type: ignore[union-attr]
         try:
             while not concurrent.futures.wait([answer], _POLL_SECONDS).done:
                 self._check()
@@ -188,30 +186,6 @@ class OwnWorkers(DaskWorkers):
 
     def _threads(self, on_gpu: bool) -> list[int]:
         return [1] * (len(self.processes.gpus) if on_gpu else self.processes.count)
-
-
-class _Watch:
-    """Follows a cluster's size, and gives up on one that stays without fit workers."""
-
-    def __init__(self, count_threads: Callable[[], int], on_gpu: bool) -> None:
-        self._count_threads, self._kind = count_threads, "GPU worker" if on_gpu else "worker"
-        self._threads, self._checked, self._last_staffed = 0, -float("inf"), time.monotonic()
-        try:
-            self._patience = float(given := os.environ.get(PATIENCE_VARIABLE) or USUAL_PATIENCE)
-        except ValueError:
-            raise SettingsError(f"{PATIENCE_VARIABLE} is '{given}': give seconds") from None
-
-    def threads(self) -> int:
-        if (now := time.monotonic()) - self._checked > SECONDS_BETWEEN_CHECKS:
-            self._checked, self._threads = now, self._count_threads()
-            self._last_staffed = now if self._threads else self._last_staffed
-            if now - self._last_staffed > self._patience:
-                raise RunError(
-                    f"the scheduler has had no {self._kind} for {self._patience:g} s: "
-                    f"start some, or raise {PATIENCE_VARIABLE}; finished work is kept"
-                )
-        # An adaptive cluster starts workers only once it sees tasks.
-        return max(self._threads, 2)
 
 
 def _batches(finished: queue.SimpleQueue[Future]) -> list[list[Future]]:
