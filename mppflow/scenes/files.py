@@ -2,6 +2,8 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Any
@@ -52,12 +54,25 @@ class RasterFile:
                 raise SceneError(self._why_not(cause_of(error))) from None
 
     def read(self, bands: tuple[int, ...], window: Window) -> Bands:
-        with reading(self.label), borrowed(self.location, self.ticket) as dataset:
+        with self._reading() as dataset:
             return dataset.read([band + 1 for band in bands], window=_ranges(window))
 
     def read_mask(self, window: Window) -> Mask:
-        with reading(self.label), borrowed(self.location, self.ticket) as dataset:
+        with self._reading() as dataset:
             return dataset.read_masks(1, window=_ranges(window)) > 0
+
+    @contextmanager
+    def _reading(self) -> Iterator[Any]:
+        with reading(self.label):
+            try:
+                with borrowed(self.location, self.ticket) as dataset:
+                    yield dataset
+            except RasterioIOError:
+                # A refused range shows only as missing bytes. Opening anew gets the reason.
+                if "://" in self.location:
+                    with borrowed(self.location, uuid.uuid4().hex):
+                        pass
+                raise
 
     def _why_not(self, cause: str) -> str:
         if any(words in cause for words in ("No such file", "does not exist", "code: 404")):
