@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import signal
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
@@ -25,6 +26,9 @@ Result = TypeVar("Result")
 def step(name: str, work: Callable[..., Result], *arguments: Any) -> Result:
     """Run `work` as a task. It is closed over its arguments, which Prefect would otherwise walk."""
     keep_tokens_out_of_logs()
+    if os.environ.get(SERVED) and threading.current_thread() is threading.main_thread():
+        # A terminal sends Ctrl-C to the runs too. Left to `serve`, they end as cancelled.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
     results: list[Result] = []  # nor is the result handed to Prefect
     task(
         lambda: results.append(work(*arguments)),
@@ -79,7 +83,3 @@ def _without_traceback(record: logging.LogRecord) -> bool:
 
 for _name in ("prefect.flow_runs", "prefect.task_runs"):
     logging.getLogger(_name).addFilter(_without_traceback)
-
-if os.environ.pop(SERVED, None):
-    # A terminal sends Ctrl-C to the runs too. Left to `serve`, they end as cancelled, and quietly.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)

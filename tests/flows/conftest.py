@@ -65,7 +65,8 @@ def eventually():
     def eventually(condition):
         begun = time.monotonic()
         while not (result := condition()):
-            assert (waited := time.monotonic() - begun) < PATIENCE, "it never happened"
+            waited = time.monotonic() - begun
+            assert waited < PATIENCE, "it never happened"
             time.sleep(0.3 + waited / 20)
         return result
 
