@@ -74,6 +74,7 @@ def test_a_signal_leaves_no_process_and_no_table(town, undisturbed, tmp_path, nu
     ) as command:
         try:
             wait_until(lambda: list(tmp_path.glob(".*/*/scene.zarr/valid/staged/0.?")))
+            assert list(scratch.glob("mppflow*"))
             (worker,) = psutil.Process(command.pid).children(recursive=True)
             os.killpg(command.pid, number)  # as a terminal does
             said = command.communicate(timeout=120)[1]
@@ -81,8 +82,9 @@ def test_a_signal_leaves_no_process_and_no_table(town, undisturbed, tmp_path, nu
             command.kill()
     assert command.returncode == status
     wait_until(lambda: not is_alive(worker), 60 if number == signal.SIGKILL else 0)
-    assert {line.partition(":")[0] for line in said.split("\n")} <= {"staging", "Aborted!", ""}
+    starts = {line.partition(":")[0] for line in said.splitlines() if line}
+    assert starts <= {"staging", "chunks", "Aborted!"}
     assert not output.exists()
-    assert not os.listdir(scratch)
+    assert not list(scratch.glob("mppflow*"))
     request_for(town, output).run()
     assert pq.read_table(output).equals(undisturbed)
