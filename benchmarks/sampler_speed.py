@@ -70,14 +70,14 @@ def anneal(sampler: Sampler, model: Model, case: Case) -> Rows:
 def average_precision(sampler: Sampler, model: Model, cases: list[Case]) -> float:
     matches = []
     for case in cases:
-        found = scored_rows(model.settings, sampler, anneal(sampler, model, case))
+        found = scored_rows(model, anneal(sampler, model, case))
         matches.append(match_objects(found.objects, found.score, case.objects, case.difficult))
     return summarise(matches).ap
 
 
 @click.command(help=__doc__)
 @click.option("--side", default=300, help="Of the car park, in pixels.")
-@click.option("--scenes", default=6, help="How many validation scenes give the AP.")
+@click.option("--scenes", default=6, help="How many of the densest validation scenes give the AP.")
 @click.option("--seconds", default=3.0, help="The least time for which each chain runs.")
 @click.option("--device", default="cpu", help="Of the torch sampler.")
 def main(side: int, scenes: int, seconds: float, device: str) -> None:
@@ -86,8 +86,8 @@ def main(side: int, scenes: int, seconds: float, device: str) -> None:
     model, examples = load_model(), dota_examples("val")
     energy, predictor = model.energy, predictor_of(model)
     park = case_of(fullest_square(examples, side), predictor)
-    spread = np.unique(np.linspace(0, len(examples) - 1, scenes).astype(int))
-    cases = [case_of(examples[index], predictor) for index in spread]
+    examples.sort(key=lambda example: -len(example.objects) / example.pixels.size)
+    cases = [case_of(example, predictor) for example in examples[:scenes]]
     print(f"car park: {side} px of {park.name}, {len(park.objects)} vehicles")
     print(f"AP: {len(cases)} scenes, {sum(len(case.objects) for case in cases)} vehicles\n")
 
