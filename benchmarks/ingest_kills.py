@@ -3,8 +3,8 @@
     python benchmarks/ingest_kills.py [--kills 20] [--workers N] [--seed 0]
 
 The ingestion adds overlapping tiles, some beside tiles that are already there, replaces a scene
-and adds one that is spread over the workers. It is killed with its workers (SIGKILL) and started
-again until a run gets to the end. That table must equal an undisturbed one; then it starts over.
+and adds one that is spread over the workers. It is killed (SIGKILL) and started again until a run
+gets to the end. That table must equal an undisturbed one; then the trial starts over.
 """
 
 import os
@@ -86,17 +86,14 @@ class Ingestion:
         # What a killed run leaves in its temporary folder goes when ours does.
         environment = os.environ | {"TMPDIR": str(self.scenes.parent)}
         with TemporaryFile("w+") as log:
-            process = subprocess.Popen(
-                command, stdout=log, stderr=log, env=environment, start_new_session=True
-            )
+            process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
             try:
                 while process.poll() is None and time.time() < end:
                     if reader:
                         reader.look(catalog)
                     time.sleep(LOOK_SECONDS)
             finally:
-                if process.poll() is None:
-                    os.killpg(process.pid, signal.SIGKILL)
+                process.kill()  # its workers must end by themselves
             if process.wait() not in (0, -signal.SIGKILL):
                 log.seek(0)
                 raise click.ClickException(f"the ingestion failed: {log.read()}")
