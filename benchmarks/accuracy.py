@@ -89,13 +89,19 @@ def compare(model: Model, conditions: dict[str, list[Case]]) -> None:
 
 def ablate(model: Model, conditions: list[list[Case]]) -> None:
     """The constant takes over a removed term's mean share, so that as many objects are found."""
-    energy, variants = model.energy, {}
-    shares = np.concatenate([find(model, c.sites, c.bounds).shares for c in conditions[0]])
-    for entry, share in zip(energy.terms, shares.mean(axis=0)[1:], strict=True):
-        others = tuple(other for other in energy.terms if other is not entry)
-        without = replace(energy, constant=energy.constant - share, terms=others)
-        variants[f"without `{entry.name}`"] = model.with_energy(without)
-    variants["pruned in order of intensity"] = model.with_settings(pruning="weakest")
+    alone, variants = model.with_energy(model.energy), {}
+    found = [find(alone, case.sites, case.bounds) for case in conditions[0]]
+    means = np.concatenate([each.shares for each in found]).mean(axis=0)
+    shares = dict(zip(found[0].terms, means, strict=True))
+    for group in dict.fromkeys(term.group for term in model.scoring.terms):
+        annealed, scoring = (
+            replace(energy, terms=tuple(term for term in energy.terms if term.group != group))
+            for energy in (model.energy, model.scoring)
+        )
+        annealed = replace(annealed, constant=annealed.constant - shares.get(group, 0))
+        variants[f"without `{group}`"] = model.with_energy(annealed, scoring)
+    variants["scored by the annealed energy alone"] = alone
+    variants["that, pruned in order of intensity"] = alone.with_settings(pruning="weakest")
     no_sweeps = model.settings.schedule.model_copy(update={"sweeps": 0})
     variants["descent from the peaks, no annealing"] = model.with_settings(schedule=no_sweeps)
     whole = [ap(matched(model, cases)) for cases in conditions]

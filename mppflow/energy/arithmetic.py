@@ -25,6 +25,11 @@ def exp(value: Value) -> Value:
     return value.exp()
 
 
+@_compiled_as(lambda value: math.log(value))
+def log(value: Value) -> Value:
+    return value.log()
+
+
 @_compiled_as(lambda value: math.sqrt(max(value, 1e-12)))
 def sqrt(value: Value) -> Value:
     """Kept off zero, where the slope is infinite."""

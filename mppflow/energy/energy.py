@@ -20,6 +20,11 @@ class WeightedTerm:
     parameters: tuple[float, ...]  # in the order of the formula's arguments
     radius: float = RADIUS  # neighbours are the objects whose centres are closer than this
 
+    @property
+    def group(self) -> str:
+        """Terms named "a.b" and "a.c" have one share of a score between them, called "a"."""
+        return self.name.partition(".")[0]
+
 
 def weighted(
     term: Term | str, weight: float, name: str = "", radius: float = RADIUS, **parameters: float

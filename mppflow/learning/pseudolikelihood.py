@@ -6,6 +6,7 @@ mistakes as the dummy points. Unlike the other fits, it learns from the very ran
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,14 +22,21 @@ from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.schedule import Schedule
 
-ROUNDS, ITERATIONS = 2, 30
-TAIL = 4.5  # the constant is lowered by this, so that objects with odds of 1 in 90 are still found
+ROUNDS, ITERATIONS, SCORING_ITERATIONS = 2, 30, 250
+TAIL = 5.0  # the constant is lowered by this, so that objects with odds of 1 in 150 are still found
 PULL = 2.0  # towards the starting values, in objects' worth of evidence
 FAINT_SHARE, LEAST_MISTAKES = 0.03, 10_000
+GAP = 600  # between cases, beyond twice any term's radius
 FULL_SCENE = 60  # objects
 LEAST_DATA_WEIGHT = 0.1  # these terms also give each object its place and size
 # Objects that these terms forbid are never among the candidates, so nothing can be learned of them.
 EXCLUDING = ("overlap", "repulsion")
+
+
+class Freedom(NamedTuple):
+    weight: bool
+    parameters: bool
+    least_weight: float
 
 
 def fit(
@@ -45,9 +53,22 @@ def fit(
         progress("fitting the energy", number, ROUNDS)
         rows, real, say = candidates(energy, cases, within, seed)
         if 0 < real.sum() < np.count_nonzero(say):
-            energy = fit_to_candidates(energy, start, rows, real, say)
+            freedom = list(map(_freedom_in_annealing, energy.terms))
+            energy = _fitted(energy, start, freedom, ITERATIONS, rows, real, say)
     progress("fitting the energy", ROUNDS, ROUNDS)
     return energy
+
+
+def fit_scoring(
+    scoring: Energy, energy: Energy, cases: Sequence[Case], within: float | None, seed: int = 0
+) -> Energy:
+    """Fit `scoring` to what `energy` finds. It moves no object, so its weights take any sign."""
+    rows, real, say = candidates(energy, cases, within, seed)
+    if not 0 < real.sum() < np.count_nonzero(say):
+        return scoring
+    # The shapes of pair terms stay: each step would visit millions of pairs, for little gain.
+    freedom = [Freedom(True, entry.term.objects == 1, -np.inf) for entry in scoring.terms]
+    return _fitted(scoring, scoring, freedom, SCORING_ITERATIONS, rows, real, say)
 
 
 def candidates(
@@ -61,7 +82,7 @@ def candidates(
         strength = -sampler.changes_in_order(rows) @ energy.weights
         matches = match_objects(rows[:, :5], strength, case.objects, case.difficult, within=within)
         rows[:, 0] += left - case.bounds.left
-        left += case.bounds.width + 2 * energy.reach
+        left += case.bounds.width + GAP
         # Objects of one scene are much alike, so a vast car park must not outvote all the rest.
         say = ~matches.ignored / np.sqrt(max(matches.truths / FULL_SCENE, 1))
         parts.append((rows, matches.hit, say))
@@ -69,21 +90,30 @@ def candidates(
     return rows, real, say
 
 
-def fit_to_candidates(
-    energy: Energy, start: Energy, rows: Rows, real: np.ndarray, say: np.ndarray
+def _fitted(
+    energy: Energy,
+    start: Energy,
+    freedom: list[Freedom],
+    iterations: int,
+    rows: Rows,
+    real: np.ndarray,
+    say: np.ndarray,
 ) -> Energy:
     # The faintest are most of the cost and little of the evidence, and no other's score needs them.
     kept = rows[:, LOGIT] >= np.quantile(rows[real, LOGIT], FAINT_SHARE)
     kept |= kept[~real].sum() < LEAST_MISTAKES
     rows, target, counted = rows[kept], torch.tensor(real[kept]).double(), torch.tensor(say[kept])
-    columns = [_column_of(entry, energy, rows) for entry in energy.terms]
-    origin, is_free = _vector(start), _is_free(energy)
+    columns = [
+        _column_of(entry, free, energy, rows)
+        for entry, free in zip(energy.terms, freedom, strict=True)
+    ]
+    origin, is_free = _vector(start), _is_free(energy, freedom)
     # Parameters differ in size a thousandfold, and are moved in proportion.
     unit = origin.abs().clamp(min=1)
     step = ((_vector(energy) - origin) / unit).requires_grad_()
-    floor = origin.new_tensor([_least_weight(entry) for entry in energy.terms])
+    floor = origin.new_tensor([free.least_weight for free in freedom])
     sizes = [1, len(energy.terms), *(len(entry.parameters) for entry in energy.terms)]
-    optimiser = torch.optim.LBFGS([step], max_iter=ITERATIONS, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS([step], max_iter=iterations, line_search_fn="strong_wolfe")
 
     def unpacked() -> tuple[Tensor, Tensor, list[Tensor]]:
         constant, weights, *parameters = (origin + unit * is_free * step).split(sizes)
@@ -109,13 +139,15 @@ def fit_to_candidates(
     return replace(energy, constant=constant.item(), terms=tuple(terms))
 
 
-def _column_of(entry: WeightedTerm, energy: Energy, rows: Rows) -> Callable[[Tensor], Tensor]:
+def _column_of(
+    entry: WeightedTerm, freedom: Freedom, energy: Energy, rows: Rows
+) -> Callable[[Tensor], Tensor]:
     """One term's changes as a function of its parameters, over its own neighbours only."""
-    alone, table = replace(energy, terms=(entry,)), torch.from_numpy(rows)
-    links = links_of(alone, rows)
-    if entry.parameters and entry.term.kind not in EXCLUDING:
+    alone = replace(energy, terms=(entry,))
+    if entry.parameters and freedom.parameters:
+        table, links = torch.from_numpy(rows), links_of(alone, rows)
         return lambda parameters: term_changes_in_order(alone, table, links, [parameters])
-    column = term_changes_in_order(alone, table, links)
+    column = torch.from_numpy(CompiledSampler(alone).changes_in_order(rows))
     return lambda _: column
 
 
@@ -124,11 +156,12 @@ def _vector(energy: Energy) -> Tensor:
     return torch.tensor([energy.constant, *energy.weights, *parameters], dtype=torch.float64)
 
 
-def _is_free(energy: Energy) -> Tensor:
-    free = [entry.term.kind not in EXCLUDING for entry in energy.terms]
+def _is_free(energy: Energy, freedom: list[Freedom]) -> Tensor:
     repeats = [len(entry.parameters) for entry in energy.terms]
-    return torch.tensor([True, *free, *np.repeat(free, repeats).tolist()])
+    parameters = np.repeat([free.parameters for free in freedom], repeats).tolist()
+    return torch.tensor([True, *(free.weight for free in freedom), *parameters])
 
 
-def _least_weight(entry: WeightedTerm) -> float:
-    return LEAST_DATA_WEIGHT if entry.term.is_data and entry.weight > 0 else -np.inf
+def _freedom_in_annealing(entry: WeightedTerm) -> Freedom:
+    is_free, is_data = entry.term.kind not in EXCLUDING, entry.term.is_data and entry.weight > 0
+    return Freedom(is_free, is_free, LEAST_DATA_WEIGHT if is_data else -np.inf)

@@ -54,13 +54,20 @@ class Model:
         stored = self.settings.energy.energy(self.settings.sizes.ranges)
         return replace(stored, terms=stored.terms + self.own_terms)
 
+    @cached_property
+    def scoring(self) -> Energy:
+        """The energy whose intensities are the scores."""
+        stored = (self.settings.scoring or self.settings.energy).energy(self.settings.sizes.ranges)
+        return replace(stored, terms=stored.terms + self.own_terms)
+
     @property
     def schedule(self) -> Schedule:
         return Schedule(**self.settings.schedule.model_dump())
 
     def with_terms(self, *terms: WeightedTerm) -> "Model":
         """The same model with more terms in its energy."""
-        names = [CONSTANT, *(entry.name for entry in (*self.energy.terms, *terms))]
+        taken = {entry.name for entry in (*self.energy.terms, *self.scoring.terms)}
+        names = [CONSTANT, *taken, *(entry.name for entry in terms)]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ModelError(f"two terms are called '{twice[0]}': give one another name")
         return replace(self, own_terms=self.own_terms + terms)
@@ -68,8 +75,10 @@ class Model:
     def with_settings(self, **changes: Any) -> "Model":
         return replace(self, settings=ModelSettings.checked(dict(self.settings) | changes))
 
-    def with_energy(self, energy: Energy) -> "Model":
-        return replace(self, own_terms=()).with_settings(energy=EnergySettings.of(energy))
+    def with_energy(self, energy: Energy, scoring: Energy | None = None) -> "Model":
+        return replace(self, own_terms=()).with_settings(
+            energy=EnergySettings.of(energy), scoring=scoring and EnergySettings.of(scoring)
+        )
 
     def save(self, folder: Location) -> None:
         if self.own_terms:
@@ -78,7 +87,7 @@ class Model:
         write_bytes(f"{root}/{WEIGHTS_FILE}", self.weights)
         write_bytes(f"{root}/{CARD_FILE}", self.card.encode())
         # Last: without it, the folder is no model.
-        settings = tomli_w.dumps(self.settings.model_dump(mode="json"))
+        settings = tomli_w.dumps(self.settings.model_dump(mode="json", exclude_none=True))
         write_bytes(f"{root}/{SETTINGS_FILE}", settings.encode())
 
 

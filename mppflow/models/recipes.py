@@ -1,6 +1,11 @@
-"""The energy that a new model starts from, before any weight is learned."""
+"""The energies that a new model starts from, before any weight is learned."""
+
+from dataclasses import replace
+
+import numpy as np
 
 from mppflow.energy.energy import Energy, WeightedTerm, weighted
+from mppflow.energy.terms import BUILT_IN
 from mppflow.shapes.marks import MarkRanges
 
 
@@ -15,9 +20,37 @@ def starting_energy(shape: str, ranges: MarkRanges) -> Energy:
         )
         return Energy(-8.0, terms, ranges)
     terms = (
-        weighted("position", 2.7, threshold=3.0),
+        weighted("position", 3.2, threshold=3.0),
         *(weighted(mark, 0.15) for mark in ("width", "length", "angle")),
         weighted("overlap", 20.0, threshold=0.3),
-        weighted("crowd", -2.0, radius=48.0, gain=0.4),
+        weighted("crowd", -2.0, radius=32.0, gain=0.3),
     )
-    return Energy(-13.0, terms, ranges)
+    return Energy(-14.5, terms, ranges)
+
+
+def starting_scoring(shape: str, energy: Energy) -> Energy:
+    """`energy`, and terms that reach too far or cost too much to be worth a place in every move."""
+    terms = [weighted("crowd", 0, "district", 128, gain=0.06)]
+    if shape != "point":
+        terms += [
+            weighted("company", 0, "arrangement.beside", 24, bias=3, along=-12, turn=-12),
+            weighted("company", 0, "arrangement.queue", 40, bias=3, across=-5, turn=-12),
+            weighted("company", 0, "arrangement.parallel", 48, gain=0.4, bias=2, turn=-12),
+            weighted("company", 0, "arrangement.crossing", 8, bias=-3, turn=6),
+            weighted("company", 0, "arrangement.tail", 20, gain=2, bias=7, across=-6, along=-5),
+            weighted("company", 0, "arrangement.long", 64, bias=9, size=-30),
+            weighted("company", 0, "arrangement.alike", 64, gain=0.4, bias=3, mismatch=-30),
+            weighted(
+                "company", 0, "arrangement.twin", 128, gain=0.3, bias=3, mismatch=-50, turn=-8
+            ),
+            weighted("crowd", 0, "crowd.near", 16, gain=0.6),
+            weighted("overlap", 0, "overlap.slight"),
+        ]
+        # Units must start unlike each other, or they would all learn the same.
+        starts = np.random.default_rng(0).normal(0, 0.7, (4, len(BUILT_IN["looks"].defaults)))
+        terms += [
+            WeightedTerm(f"looks.{n}", BUILT_IN["looks"], 0.1 * (-1) ** n, tuple(start))
+            for n, start in enumerate(starts.tolist(), 1)
+        ]
+    taken = {entry.name for entry in energy.terms}
+    return replace(energy, terms=(*energy.terms, *(t for t in terms if t.name not in taken)))

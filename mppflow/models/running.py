@@ -67,22 +67,22 @@ def sampler_of(energy: Energy, kind: str = "auto", device: str = "cpu") -> Sampl
     return TorchSampler(energy, device)
 
 
-def scored_rows(settings: ModelSettings, sampler: Sampler, rows: Rows) -> Scored:
+def scored_rows(model: Model, rows: Rows) -> Scored:
     """Each object's log Papangelou intensity, split by term, and the probability that it means."""
-    energy = sampler.energy
+    settings, energy, sampler = model.settings, model.scoring, sampler_of(model.scoring)
     if settings.pruning == "weakest":
         changes = sampler.changes(rows, pruning=True)
     else:
         order = best_looking_first(rows)
         changes = sampler.changes_in_order(rows[order])[np.argsort(order)]
-    shares = 0.0 - np.column_stack([np.full(len(rows), energy.constant), changes * energy.weights])
-    return Scored(
-        _objects(settings, rows),
-        settings.calibration.probability(shares.sum(axis=1)),
-        shares,
-        (CONSTANT, *(entry.name for entry in energy.terms)),
-        (False, *(entry.term.is_data for entry in energy.terms)),
-    )
+    shares = {CONSTANT: np.full(len(rows), 0.0 - energy.constant)}
+    is_data = {CONSTANT: False}
+    for entry, change in zip(energy.terms, changes.T, strict=True):
+        shares[entry.group] = shares.get(entry.group, 0.0) - entry.weight * change
+        is_data[entry.group] = entry.term.is_data
+    table = np.column_stack(list(shares.values()))
+    score = settings.calibration.probability(table.sum(axis=1))
+    return Scored(_objects(settings, rows), score, table, tuple(shares), tuple(is_data.values()))
 
 
 def peak_rows(settings: ModelSettings, sites: Sites, window: Window) -> Rows:
@@ -104,8 +104,7 @@ def find(model: Model, sites: Sites, window: Window, method: str = "mpp", seed: 
     """Everything in a window that is small enough to need no tiling, doubtful tail included."""
     if method == "localmax":
         return scored_peaks(model.settings, peak_rows(model.settings, sites, window))
-    sampler = sampler_of(model.energy)
-    return scored_rows(model.settings, sampler, sampler.anneal(sites, window, model.schedule, seed))
+    return scored_rows(model, sampler_of(model.energy).anneal(sites, window, model.schedule, seed))
 
 
 def _objects(settings: ModelSettings, rows: Rows) -> Objects:

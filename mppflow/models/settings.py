@@ -131,3 +131,4 @@ class ModelSettings(Settings):
     schedule: ScheduleSettings = ScheduleSettings()
     localmax: LocalMaxima = LocalMaxima()
     energy: EnergySettings
+    scoring: EnergySettings | None = None  # a richer energy, for the scores alone

@@ -55,8 +55,13 @@ class Detection:
         self.scene, self.model, self.options, self.aoi = scene, model, options, aoi
         self._root = os.fspath(work).rstrip("/") if is_remote(work) else filesystem(work)[1]
         bounds, reach = scene.grid.bounds, model.energy.reach
-        region = bounds if aoi is None else _box_round(aoi, 2 * reach).clipped(bounds)
-        self.layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
+        region = (
+            bounds
+            if aoi is None
+            else _box_round(aoi, max(2 * reach, model.scoring.reach)).clipped(bounds)
+        )
+        layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
+        self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach))
         self.chunks = self._chunks_worth_reading()
         self.count = self.valid_pixels = self.reused = 0
         self.seconds: Counter[str] = Counter()
@@ -110,7 +115,7 @@ class Detection:
 
     def score(self, pool: Workers, progress: Progress = silent) -> None:
         active, turns = set(self.chunks), len(PASSES) if self._has_seams else 0
-        tasks = [(c, self._sources(self.layout.sampled(c), active, turns)) for c in self.chunks]
+        tasks = [(c, self._sources(self.layout.scored(c), active, turns)) for c in self.chunks]
         task = partial(score_chunk, self._job_without_weights(), self.scene, self.aoi)
         counts = self._counts(pool, task, tasks, "scores", progress)
         self._filled = sorted(chunk for (chunk, _), count in counts.items() if count)

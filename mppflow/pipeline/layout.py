@@ -39,6 +39,7 @@ class Layout:
     chunk_width: int
     chunk_height: int
     halo: int  # of objects, at least 2·d_max
+    context: int = 0  # 2·d_max of the energy that gives the scores
 
     def chunks_in(self, window: Window) -> Iterator[Chunk]:
         window = window.clipped(self.region)
@@ -57,6 +58,9 @@ class Layout:
 
     def sampled(self, chunk: Chunk) -> Window:
         return self.core(chunk).padded(self.halo).clipped(self.scene)
+
+    def scored(self, chunk: Chunk) -> Window:
+        return self.core(chunk).padded(max(self.halo, self.context)).clipped(self.scene)
 
     def seen(self, chunk: Chunk) -> Window:
         """Enough pixels for exact maps over the core and its seams, and for some over the halo."""

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import shapely
 
-from mppflow.models.running import sampler_of, scored_peaks, scored_rows
+from mppflow.models.running import scored_peaks, scored_rows
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import Chunk
 from mppflow.pipeline.seams import Sources, standing_rows
@@ -20,11 +20,11 @@ def score_chunk(
     if job.work.has("tables", chunk):
         return Report(int(job.work.read("tables", chunk)["count"]), is_reused=True)
     job.work.check_visible()
-    rows = standing_rows(job, job.layout.sampled(chunk), sources)
+    rows = standing_rows(job, job.layout.scored(chunk), sources)
     if job.options.method == "localmax":
         found, threshold = scored_peaks(settings, rows), settings.localmax.threshold
     else:
-        found = scored_rows(settings, sampler_of(job.model.energy), rows)
+        found = scored_rows(job.model, rows)
         threshold = settings.threshold
     if job.options.min_score is not None:
         threshold = job.options.min_score

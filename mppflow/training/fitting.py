@@ -1,6 +1,5 @@
 """Refitting a model: its network if asked, its energy, its calibration and its card."""
 
-import importlib
 import logging
 import os
 from collections.abc import Sequence
@@ -11,9 +10,11 @@ from typing import Protocol
 from mppflow.energy.energy import Energy
 from mppflow.errors import ModelError, SettingsError, TableError
 from mppflow.evaluation.metrics import summarise
+from mppflow.learning import contrastive, linear, margin, pseudolikelihood
 from mppflow.learning.cases import Case
 from mppflow.learning.examples import Example
 from mppflow.models.model import Model
+from mppflow.models.recipes import starting_scoring
 from mppflow.progress import Progress, silent
 from mppflow.settings import suggestion
 from mppflow.training.assessing import assess_cases, tolerance_of
@@ -24,7 +25,6 @@ from mppflow.training.examples import digest_of
 from mppflow.training.network import with_trained_network
 from mppflow.training.splitting import has_objects
 
-METHODS = ("pseudolikelihood", "contrastive", "margin", "linear")  # modules of mppflow.learning
 AUTO_METHOD = "pseudolikelihood"
 MEGAPIXELS = 60.0  # of training scenes for the energy, and again of validation scenes
 NOISY_SHARE = 0.5
@@ -45,10 +45,18 @@ class Learner(Protocol):
     ) -> Energy: ...
 
 
+METHODS: dict[str, Learner] = {
+    "pseudolikelihood": pseudolikelihood.fit,
+    "contrastive": contrastive.fit,
+    "margin": margin.fit,
+    "linear": linear.fit,
+}
+
+
 def learner_of(method: str) -> Learner:
     if method not in METHODS:
         raise SettingsError(f"unknown method '{method}': {suggestion(method, METHODS)}")
-    return importlib.import_module(f"mppflow.learning.{method}").fit
+    return METHODS[method]
 
 
 def refit(
@@ -104,8 +112,14 @@ def refit(
     kept = with_calibrated_energy(model, trials.clean)
     progress("calibration", 1, 3)
     fitted = with_calibrated_energy(model.with_energy(energy), trials.clean)
-    progress("calibration", 2, 3)
     before, after = _merit(kept, trials), _merit(fitted, trials)
+    if method == "pseudolikelihood":
+        start = starting_scoring(model.settings.shape, fitted.energy)
+        scoring = pseudolikelihood.fit_scoring(start, fitted.energy, cases, within, seed)
+        richer = with_calibrated_energy(fitted.with_energy(fitted.energy, scoring), trials.clean)
+        if (merit := _merit(richer, trials)) > after:
+            fitted, after = richer, merit
+    progress("calibration", 2, 3)
     verdict = f"the mean of clean and noisy AP went from {before:.3f} to {after:.3f}"
     making.append(f"Energy: {method} fit on {extent_of(taught)} and noisy copies; {verdict}.")
     if after < before:

@@ -25,6 +25,10 @@ EVERY_TERM = Energy(
         weighted("width", 0.2),
         weighted("length", 0.3),
         weighted("angle", 0.25),
+        weighted(
+            "looks", 0.3, bias=0.2, logit=-0.7,
+            width_cost=0.3, length_cost=0.2, angle_cost=0.4, width=-0.5, length=0.6,
+        ),
         weighted("area", 0.3, mean=35, spread=15),
         weighted("ratio", 0.2, mean=0.5, spread=0.2),
         weighted("area_and_ratio", 0.5, area=50, ratio=0.4, area_spread=30, ratio_spread=0.2),
@@ -120,6 +124,9 @@ def value(entry, y, others):
             return math.log(1 + math.exp(p[0] - y[LOGIT]))
         case "width" | "length" | "angle" as mark:
             return y[6 + ("width", "length", "angle").index(mark)]
+        case "looks":
+            inputs = (1, y[LOGIT], *np.subtract(y[6:9], 1.5), *np.log(np.divide(y[2:4], (4, 10))))
+            return math.log(1 + math.exp(np.dot(p, inputs)))
         case "area":
             return -_bell(area, *p)
         case "ratio":
