@@ -18,6 +18,7 @@ from mppflow.storage import Location, filesystem, is_remote, read_bytes, write_b
 
 TILE = 1024  # also the size of a zarr chunk, so that each chunk has one writer
 FORMAT = 1
+_OWN_NAMES = ("pixels", "valid", "zarr.")
 
 
 def needs_staging(scene: Scene) -> bool:
@@ -40,12 +41,16 @@ class StagedScene:
         from zarr.codecs import BloscCodec
 
         with self._failing("write"):
-            group = zarr.open_group(self.location, mode="a")
-            found = group.attrs.get("mppflow")
+            system, path = filesystem(self.location)
+            entries = system.ls(path, detail=False) if system.exists(path) else []
+            names = {entry.rpartition("/")[2] for entry in entries}
+            found = None
+            if "zarr.json" in names:
+                found = zarr.open_group(self.location, mode="r").attrs.get("mppflow")
             identity = {"format": FORMAT, "fingerprint": self.scene.fingerprint}
             if found == identity:
                 return
-            self._check_replaceable(found, is_empty=not list(group.keys()))
+            self._check_replaceable(found, names)
             group = zarr.open_group(
                 self.location, mode="w", attributes={"mppflow": {"format": FORMAT}}
             )
@@ -94,14 +99,18 @@ class StagedScene:
         pixels, validity = self._arrays()
         place = slice(window.top, window.bottom), slice(window.left, window.right)
         valid = validity[place]
+        if not valid.all():
+            # zarr reads a missing chunk as blank, even when the whole store is gone.
+            read_bytes(f"{self.location}/valid/zarr.json")
         return (pixels[place], valid) if valid.any() else blank(window)
 
     def _arrays(self) -> tuple[Any, Any]:
         return _open_arrays(self.location, self.scene.fingerprint)
 
-    def _check_replaceable(self, found: Any, is_empty: bool) -> None:
+    def _check_replaceable(self, found: Any, names: set[str]) -> None:
+        """Making the store empties its folder, so it must be ours or what a kill left of it."""
         label = label_of(self.location)
-        if found is None and not is_empty:
+        if found is None and not all(name.startswith(_OWN_NAMES) for name in names):
             raise RunError(f"{label} holds other data: choose another place for work files")
         if found is not None and found["format"] > FORMAT:
             raise RunError(f"{label} was staged by a later mppflow: upgrade, or remove it")
