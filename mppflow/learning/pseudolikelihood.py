@@ -23,7 +23,7 @@ from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.schedule import Schedule
 
 ROUNDS, ITERATIONS, SCORING_ITERATIONS = 2, 30, 250
-TAIL = 5.0  # the constant is lowered by this, so that objects with odds of 1 in 150 are still found
+TAIL = 6.5  # the constant is lowered by this, so that objects with odds of 1 in 650 are still found
 PULL = 2.0  # towards the starting values, in objects' worth of evidence
 FAINT_SHARE, LEAST_MISTAKES = 0.03, 10_000
 GAP = 600  # between cases, beyond twice any term's radius

@@ -22,10 +22,10 @@ def starting_energy(shape: str, ranges: MarkRanges) -> Energy:
     terms = (
         weighted("position", 3.2, threshold=3.0),
         *(weighted(mark, 0.15) for mark in ("width", "length", "angle")),
-        weighted("overlap", 20.0, threshold=0.3),
+        weighted("overlap", 20.0, threshold=0.25),
         weighted("crowd", -2.0, radius=32.0, gain=0.3),
     )
-    return Energy(-14.5, terms, ranges)
+    return Energy(-16.0, terms, ranges)
 
 
 def starting_scoring(shape: str, energy: Energy) -> Energy:

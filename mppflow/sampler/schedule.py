@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 
 class Schedule(NamedTuple):
-    hottest: float = 0.2
-    coldest: float = 0.02
+    hottest: float = 0.05
+    coldest: float = 0.01
     sweeps: int = 4  # each visits every cell once, at one temperature
     effort: float = 1.0  # steps in a visit, for each unit of the cell's birth mass
     births: float = 0.2  # their share of the steps, and that of deaths

@@ -40,7 +40,7 @@ def corners(objects: Objects) -> NDArray[np.float64]:
 
 
 def from_corners(quadrilaterals: NDArray[np.float64]) -> Objects:
-    """Rectangles from (n, 4, 2) corners. Opposite sides are averaged, as labels are rarely square."""
+    """Rectangles from (n, 4, 2) corners. Opposite sides are averaged: labels are often skew."""
     first, second, third, fourth = quadrilaterals.transpose(1, 0, 2)
     one, other = (second - first + third - fourth) / 2, (fourth - first + third - second) / 2
     one_size, other_size = np.hypot(*one.T), np.hypot(*other.T)
