@@ -3,6 +3,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from loopback import MOTO, serving
 
 # Set before anything imports Prefect, boto or GDAL: tests talk to loopback only.
 for name in [name for name in os.environ if name.startswith(("AWS_", "PREFECT_"))]:
@@ -35,13 +36,9 @@ def shared():
 
 @pytest.fixture(scope="session")
 def s3_endpoint():
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    os.environ["AWS_ENDPOINT_URL"] = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    yield os.environ["AWS_ENDPOINT_URL"]
-    server.stop()
+    with serving("-c", MOTO) as url:
+        os.environ["AWS_ENDPOINT_URL"] = url
+        yield url
 
 
 @pytest.fixture
