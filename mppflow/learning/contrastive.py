@@ -20,6 +20,10 @@ from mppflow.learning.replay import SIDE, ReplayPatch, replay_patches
 from mppflow.learning.truth import least_weights
 from mppflow.progress import Progress, silent
 
+# A constant that keeps the doubtful tail would flood the warm chains. So it starts high, and alone
+# changes until the chains hold about as many objects as the truth.
+FIRST_LEVEL, WARM_UP_STEPS = 8.0, 12
+
 
 class Contrast(NamedTuple):
     steps: int = 240
@@ -51,20 +55,25 @@ def fit(
     unknowns = _Unknowns(energy, truth, contrast.parameters)
     energy = unknowns.settled()
     optimiser = torch.optim.Adam([unknowns.step], betas=(0.8, 0.98))
-    for number in range(contrast.steps):
+    for number in range(-WARM_UP_STEPS, contrast.steps):
         batch = [patches[index] for index in rng.permutation(len(patches))[: contrast.batch]]
         temperatures = rng.choice(contrast.temperatures, len(batch)).tolist()
         truths = [patch.truth(contrast.jitter, rng) for patch in batch]
         draws = [p.sample(energy, t, rng) for p, t in zip(batch, temperatures, strict=True)]
-        optimiser.zero_grad()
-        with torch.enable_grad():
-            _loss(energy, unknowns, batch, truths, draws, contrast).backward()
-        optimiser.param_groups[0]["lr"] = contrast.rate * min(
-            1, 1.5 * (1 - number / contrast.steps)
-        )
-        optimiser.step()
+        excess = (_count(batch, draws) + 1) / (_count(batch, truths) + 1)
+        if number < 0:
+            unknowns.raise_level(0.7 * float(np.clip(np.log(excess), -2, 2)))
+        else:
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                # Damped in a flood of objects, whose gradient would stall Adam for long after.
+                loss = _loss(energy, unknowns, batch, truths, draws, contrast) / max(excess / 2, 1)
+                loss.backward()
+            ramp = min(1, 1.5 * (1 - number / contrast.steps))
+            optimiser.param_groups[0]["lr"] = contrast.rate * ramp
+            optimiser.step()
+            progress("fitting the energy", number + 1, contrast.steps)
         energy = unknowns.settled()
-        progress("fitting the energy", number + 1, contrast.steps)
     return energy
 
 
@@ -75,23 +84,26 @@ class _Unknowns:
         rows, terms = torch.from_numpy(truth), energy.terms
         self._start, self._least = energy, torch.from_numpy(least_weights(energy))
         self._sizes = [1, len(terms), *(len(entry.parameters) for entry in terms)]
-        # The first unknown is a typical object's V. Were it the constant, every change of a weight
-        # would change the number of objects too, and the fit would crawl along a narrow valley.
+        # The first unknown is the level: a typical object's V. Were it the constant, any change of
+        # a weight would change the number of objects, and the fit would crawl along a valley.
         self._typical = term_values(energy, rows, links_of(energy, truth)).mean(dim=0)
-        weights = torch.from_numpy(energy.weights)
-        # It starts at 0, as a constant that keeps the doubtful tail would flood the warm chains.
-        self._origin = torch.cat([rows.new_zeros(1), weights, *parameters_of(energy, rows)])
-        parameter_units = [
-            (abs(usual) or 1.0) / 2 * (with_parameters and not entry.term.is_data)
-            for entry in terms
-            for usual in entry.term.defaults.values()
-        ]
-        units = [2.0, *(weights.abs() / 2).clamp(min=1).tolist(), *parameter_units]
-        self._unit = rows.new_tensor(units)
+        weights, level = torch.from_numpy(energy.weights), rows.new_tensor([FIRST_LEVEL])
+        self._origin = torch.cat([level, weights, *parameters_of(energy, rows)])
+        parameters = [(e.term, usual) for e in terms for usual in e.term.defaults.values()]
+        units = [0.5 * (with_parameters and not term.is_data) for term, _ in parameters]
+        self._unit = rows.new_tensor([2.0, *(weights.abs() / 2).clamp(min=1).tolist(), *units])
+        # Sizes, spreads and gains, whose defaults are not 0, change by factors and never reach 0.
+        is_scale = [False] * (1 + len(terms)) + [usual != 0 for _, usual in parameters]
+        self._is_scale = torch.tensor(is_scale)
         self.step = torch.zeros_like(self._origin, requires_grad=True)
 
+    def raise_level(self, amount: float) -> None:
+        self._origin[0] += amount
+
     def values(self) -> tuple[Tensor, Tensor, list[Tensor]]:
-        level, weights, *parameters = (self._origin + self._unit * self.step).split(self._sizes)
+        change = self._unit * self.step
+        moved = torch.where(self._is_scale, self._origin * change.exp(), self._origin + change)
+        level, weights, *parameters = moved.split(self._sizes)
         return level[0] - self._typical @ weights, weights, parameters
 
     @torch.no_grad()
@@ -105,6 +117,11 @@ class _Unknowns:
             for entry, weight, values in zip(self._start.terms, weights, parameters, strict=True)
         )
         return replace(self._start, constant=constant.item(), terms=tuple(terms))
+
+
+def _count(batch: list[ReplayPatch], configurations: list[Rows]) -> int:
+    pairs = zip(batch, configurations, strict=True)
+    return sum(int(patch.window.contains(rows).sum()) for patch, rows in pairs)
 
 
 def _loss(

@@ -25,9 +25,10 @@ from mppflow.shapes.objects import LENGTH, WIDTH
 
 # In log-odds, the unit of the annealer's temperatures. A double must still cost something once
 # the constant has been lowered to keep the doubtful tail.
-MARGIN, DOUBLE_MARGIN, MOVE_MARGIN = 2.5, 8.0, 1.0
-DOUBLE_SPREAD = 0.7
-MOVE_SPREAD = np.array([1.0, 1.0, 3.0, 3.0, 3.0])  # pixels and bins
+MARGIN, DOUBLE_MARGIN, MOVE_MARGIN = 2.5, 6.0, 1.0
+# In pixels and bins. The doubles that an annealer finds are those that barely overlap.
+DOUBLE_SPREAD = np.array([1.6, 1.6, 1.0, 1.0, 1.0])
+MOVE_SPREAD = np.array([1.0, 1.0, 3.0, 3.0, 3.0])
 ROUNDS, MINOR_ROUNDS = 16, 3  # each spoils a scene in as many places as do not interact
 MOST_INEQUALITIES = 20_000
 
@@ -81,7 +82,7 @@ def _spoil(
         is_added = chosen >= sure.sum()
         yield -present[sure][chosen[~is_added]], MARGIN
         yield _added_costs(energy, truth, alarms[chosen[is_added] - sure.sum()]), MARGIN
-    for chosen in _apart(energy, doubles, MINOR_ROUNDS, rng):
+    for chosen in _apart(energy, doubles, 2 * MINOR_ROUNDS, rng):
         yield _added_costs(energy, truth, doubles[chosen]), DOUBLE_MARGIN
 
     # Moves start from the labels themselves: from a peak, any term would seem to know the way.

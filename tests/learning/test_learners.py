@@ -6,6 +6,7 @@ import pytest
 from learning.maps import RANGES, drawn_from, rows_and_strays
 
 from mppflow.energy.energy import Energy, weighted
+from mppflow.energy.item import best_looking_first
 from mppflow.energy.maps import no_sites
 from mppflow.evaluation.matching import match_objects
 from mppflow.evaluation.metrics import summarise
@@ -48,7 +49,8 @@ def fitted(method):
 def average_precision(energy, case):
     sampler = CompiledSampler(energy)
     rows = sampler.anneal(case.sites, case.bounds, Schedule(), 0)
-    score = -sampler.changes(rows) @ energy.weights
+    rows = rows[best_looking_first(rows)]
+    score = -sampler.changes_in_order(rows) @ energy.weights
     # The labels' angles are random, so only the centres can agree.
     return summarise([match_objects(rows[:, :5], score, case.objects, case.difficult, within=3)]).ap
 
