@@ -76,10 +76,10 @@ def slurm(folder: Path) -> None:
     ]
     with started(command, log, PATH=f"{folder}:{os.environ['PATH']}") as process:
         check(process.wait(PATIENCE) == 0, "detect runs on a job's worker")
-        print(log.read_text())
+        check("Traceback" not in log.read_text(), "quietly")
         check("tls://" in (folder / "job.sh").read_text(), "over TLS")
         until(lambda: not descendants(), 60)
-        check(not list(folder.glob(".mppflow-keys-*")), "the job and its keys are gone")
+        check(not list(folder.glob(".dask-jobqueue*")), "the job and its keys are gone")
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def read_arguments() -> argparse.Namespace:
     return given
 
 
-def cluster_of(given: argparse.Namespace, security: Security, keys: str) -> SLURMCluster:
+def cluster_of(given: argparse.Namespace, security: Security) -> SLURMCluster:
     workers = 1 if given.gpu else given.cores
     flags = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     return SLURMCluster(
@@ -60,7 +60,7 @@ def cluster_of(given: argparse.Namespace, security: Security, keys: str) -> SLUR
         job_script_prologue=[f"export {name}={value}" for name, value in VARIABLES.items()],
         worker_extra_args=flags + ["--resources", "GPU=1"] * given.gpu,
         security=security,
-        shared_temp_directory=keys,
+        shared_temp_directory=str(Path.cwd()),  # for the workers' key, which only this user reads
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
 
@@ -79,11 +79,11 @@ def client_variables(security: Security, keys: str) -> dict[str, str]:
 def main() -> int:
     given = read_arguments()
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # and cancel the jobs
-    # Whoever reaches a dask port can run code, so each run has a key in a folder of its own.
+    # Whoever reaches a dask port can run code, so each run has a key of its own.
     security = Security.temporary()
     with (
-        TemporaryDirectory(prefix=".mppflow-keys-", dir=Path.cwd()) as keys,
-        cluster_of(given, security, keys) as cluster,
+        TemporaryDirectory(prefix="mppflow-") as keys,
+        cluster_of(given, security) as cluster,
     ):
         if given.show:
             print(cluster.job_script())

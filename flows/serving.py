@@ -21,7 +21,9 @@ from mppflow.scenes.failures import label_of
 
 # A run that falls due during the last one is dropped: the next will find what it would have.
 _ONE_AT_A_TIME = ConcurrencyLimitConfig(
-    limit=1, collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW
+    limit=1,
+    collision_strategy=ConcurrencyLimitStrategy.CANCEL_NEW,
+    grace_period_seconds=900,  # a run that takes longer to start loses its slot to another
 )
 
 

@@ -56,7 +56,7 @@ def judge(comparison: Comparison, settings: RelearnSettings) -> tuple[bool, str]
     if figures["AP"].candidate < settings.min_ap:
         return False, (
             f"{change('AP')}, and {settings.min_ap:g} is the least that is promoted; "
-            "check that the labels belong to their images"
+            "check that the labels belong to their images, or give more --network-steps"
         )
     if worse := [name for name in FIGURES if figures[name].gain <= -margin]:
         return False, change(worse[0])
