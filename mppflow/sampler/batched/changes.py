@@ -20,7 +20,7 @@ class Surroundings(NamedTuple):
     """For each place, at least the neighbours of its candidates, and theirs."""
 
     table: Tensor  # (fields, objects)
-    index: Tensor  # (places, listed)
+    columns: Tensor  # (places, listed)
     present: Tensor  # (places, listed)
     room: Room
 
