@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from mppflow.energy.energy import Energy
 from mppflow.errors import RunError
 from mppflow.learning.cases import Case
-from mppflow.learning.spoiling import inequalities_of, with_solution
+from mppflow.learning.spoiling import Inequalities, fit_to_spoiled
 from mppflow.learning.truth import least_weights
 from mppflow.progress import Progress, silent
 
@@ -28,9 +28,11 @@ def fit(
 
     Real labels contradict each other, so every inequality has a slack, whose sum is minimised.
     """
-    differences, margins = inequalities_of(energy, cases, within, seed, progress)
-    if not len(margins):
-        return energy
+    return fit_to_spoiled(_solve, energy, cases, within, seed, progress)
+
+
+def _solve(energy: Energy, inequalities: Inequalities) -> np.ndarray:
+    differences, margins = inequalities
     # The unknowns: the solution's positive part, its negative part, and the slacks.
     least = np.array([-np.inf, *least_weights(energy)])
     price = np.array([0.0, *np.full(len(energy.terms), LASSO)])
@@ -47,4 +49,4 @@ def fit(
     if not result.success:
         raise RunError(f"the linear programme failed ({result.message}): try --method margin")
     positive, negative = result.x[: 2 * len(least)].reshape(2, -1)
-    return with_solution(energy, positive - negative)
+    return positive - negative

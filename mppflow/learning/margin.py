@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, minimize
 
 from mppflow.energy.energy import Energy
 from mppflow.learning.cases import Case
-from mppflow.learning.spoiling import inequalities_of, with_solution
+from mppflow.learning.spoiling import Inequalities, fit_to_spoiled
 from mppflow.learning.truth import least_weights
 from mppflow.progress import Progress, silent
 
@@ -23,9 +23,11 @@ def fit(
     progress: Progress = silent,
 ) -> Energy:
     """The terms' parameters stay as they are. `within` matches by distance, in pixels."""
-    differences, margins = inequalities_of(energy, cases, within, seed, progress)
-    if not len(margins):
-        return energy
+    return fit_to_spoiled(_solve, energy, cases, within, seed, progress)
+
+
+def _solve(energy: Energy, inequalities: Inequalities) -> np.ndarray:
+    differences, margins = inequalities
     ridge = np.array([0.0, *np.full(len(energy.terms), RIDGE)])
 
     def loss(solution: np.ndarray) -> tuple[float, np.ndarray]:
@@ -34,4 +36,4 @@ def fit(
         return value / 2, ridge * solution - shortfall @ differences
 
     start, bounds = [energy.constant, *energy.weights], Bounds([-np.inf, *least_weights(energy)])
-    return with_solution(energy, minimize(loss, start, jac=True, bounds=bounds, tol=1e-12).x)
+    return minimize(loss, start, jac=True, bounds=bounds, tol=1e-12).x

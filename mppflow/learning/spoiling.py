@@ -4,7 +4,7 @@ U is linear in the constant and the weights, so "the copy costs more than the tr
 inequality for each.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from mppflow.energy.energy import Energy
-from mppflow.energy.item import Rows
+from mppflow.energy.item import LOGIT, Rows, best_looking_first
 from mppflow.energy.maps import lay_out
 from mppflow.evaluation.matching import match_objects
 from mppflow.learning.cases import Case
@@ -21,16 +21,21 @@ from mppflow.learning.truth import is_reachable, jittered, points_of, rows_at
 from mppflow.progress import Progress
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.peaks import local_maxima
+from mppflow.sampler.schedule import Schedule
 from mppflow.shapes.objects import LENGTH, WIDTH
 
 # In log-odds, the unit of the annealer's temperatures. A double must still cost something once
 # the constant has been lowered to keep the doubtful tail.
 MARGIN, DOUBLE_MARGIN, MOVE_MARGIN = 2.5, 6.0, 1.0
 # In pixels and bins. The doubles that an annealer finds are those that barely overlap.
-DOUBLE_SPREAD = np.array([1.6, 1.6, 1.0, 1.0, 1.0])
+DOUBLE_SPREAD = np.array([1.6, 1.6, 0.0, 0.0, 0.0])  # other marks would flatter any term of them
 MOVE_SPREAD = np.array([1.0, 1.0, 3.0, 3.0, 3.0])
 ROUNDS, MINOR_ROUNDS = 16, 3  # each spoils a scene in as many places as do not interact
+FEW_OBJECTS, MOST_EFFORT = 2000, 4
+CORRECTIONS, SITES_TO_ANNEAL = 2, 50_000
 MOST_INEQUALITIES = 20_000
+
+Part = tuple[NDArray[np.float64], float]  # some differences, and the margin that they all need
 
 
 class Inequalities(NamedTuple):
@@ -40,29 +45,69 @@ class Inequalities(NamedTuple):
     margins: NDArray[np.float64]
 
 
-def inequalities_of(
-    energy: Energy, cases: Sequence[Case], within: float | None, seed: int, progress: Progress
-) -> Inequalities:
-    rng = np.random.default_rng(seed)
-    parts = [(np.empty((0, 1 + len(energy.terms))), 0.0)]
+def fit_to_spoiled(
+    solve: Callable[[Energy, Inequalities], NDArray[np.float64]],
+    energy: Energy,
+    cases: Sequence[Case],
+    within: float | None,
+    seed: int,
+    progress: Progress,
+) -> Energy:
+    """An annealer finds the doubles that chance did not draw, so those are added afterwards."""
+    rng, parts = np.random.default_rng(seed), list[Part]()
+    # Few objects can all be spoiled, which takes more rounds.
+    effort = min(FEW_OBJECTS // max(sum(len(case.objects) for case in cases), 1) + 1, MOST_EFFORT)
     for number, case in enumerate(cases):
-        parts += _spoil(energy, case, within, rng)
+        parts += _spoil(energy, case, within, effort, rng)
         progress("spoiling the truth", number + 1, len(cases))
+    if not any(len(differences) for differences, _ in parts):
+        return energy
+    fitted = _with_solution(energy, solve(energy, _gathered(parts, seed)))
+    for _ in range(CORRECTIONS):
+        doubles, room = list[Part](), SITES_TO_ANNEAL
+        for index in rng.permutation(len(cases)):
+            if room > 0 and len(cases[index].objects):
+                doubles += _annealed_doubles(fitted, cases[index], within, effort, rng)
+                room -= len(cases[index].sites.places)
+        if not doubles:
+            break
+        parts += doubles
+        fitted = _with_solution(energy, solve(energy, _gathered(parts, seed)))
+    return fitted
+
+
+def _gathered(parts: list[Part], seed: int) -> Inequalities:
     differences = np.concatenate([part for part, _ in parts])
     margins = np.concatenate([np.full(len(part), margin) for part, margin in parts])
-    chosen = rng.permutation(len(margins))[:MOST_INEQUALITIES]
+    chosen = np.random.default_rng(seed).permutation(len(margins))[:MOST_INEQUALITIES]
     return Inequalities(differences[chosen], margins[chosen])
 
 
-def with_solution(energy: Energy, solution: NDArray[np.float64]) -> Energy:
+def _annealed_doubles(
+    energy: Energy, case: Case, within: float | None, effort: int, rng: np.random.Generator
+) -> Iterator[Part]:
+    lowered = replace(energy, constant=energy.constant - MARGIN)
+    rows = CompiledSampler(lowered).anneal(case.sites, case.bounds, Schedule(), 0)
+    matches = match_objects(
+        rows[:, :5], rows[:, LOGIT], case.objects, case.difficult, within=within
+    )
+    real, wrong = rows[matches.partner >= 0], rows[matches.partner < 0]
+    if len(real):
+        distance, nearest = cKDTree(real[:, :2]).query(wrong[:, :2])
+        doubles = wrong[distance < (within or real[nearest, LENGTH] / 2)]
+        for chosen in _apart(energy, doubles, MINOR_ROUNDS * effort, rng):
+            yield _added_costs(energy, real, doubles[chosen]), DOUBLE_MARGIN
+
+
+def _with_solution(energy: Energy, solution: NDArray[np.float64]) -> Energy:
     constant, *weights = solution.tolist()
     terms = (replace(entry, weight=w) for entry, w in zip(energy.terms, weights, strict=True))
     return replace(energy, constant=constant, terms=tuple(terms))
 
 
 def _spoil(
-    energy: Energy, case: Case, within: float | None, rng: np.random.Generator
-) -> Iterator[tuple[NDArray[np.float64], float]]:
+    energy: Energy, case: Case, within: float | None, effort: int, rng: np.random.Generator
+) -> Iterator[Part]:
     maps, ranges = lay_out(case.sites, case.bounds), energy.ranges
     peaks, logits = local_maxima(maps, ranges, case.bounds)
     partner = match_objects(peaks, logits, case.objects, case.difficult, within=within).partner
@@ -76,13 +121,14 @@ def _spoil(
     truth = rows_at(points, maps, ranges)
     alarms = rows_at(points_of(peaks[partner < 0], maps, ranges), maps, ranges)
     doubles = rows_at(jittered(points[sure], DOUBLE_SPREAD, maps, case.bounds, rng), maps, ranges)
-    present = _costs(energy, truth)
+    present = _costs_in_order(energy, truth)
     # Removals are drawn together with additions, so that crowds thin both alike.
-    for chosen in _apart(energy, np.vstack([truth[sure], alarms]), ROUNDS, rng):
+    for chosen in _apart(energy, np.vstack([truth[sure], alarms]), ROUNDS * effort, rng):
         is_added = chosen >= sure.sum()
         yield -present[sure][chosen[~is_added]], MARGIN
-        yield _added_costs(energy, truth, alarms[chosen[is_added] - sure.sum()]), MARGIN
-    for chosen in _apart(energy, doubles, 2 * MINOR_ROUNDS, rng):
+        added = alarms[chosen[is_added] - sure.sum()]
+        yield _costs_in_order(energy, np.vstack([added, truth]))[: len(added)], MARGIN
+    for chosen in _apart(energy, doubles, 2 * MINOR_ROUNDS * effort, rng):
         yield _added_costs(energy, truth, doubles[chosen]), DOUBLE_MARGIN
 
     # Moves start from the labels themselves: from a peak, any term would seem to know the way.
@@ -90,7 +136,7 @@ def _spoil(
     points = points_of(labelled, maps, ranges)
     truth = rows_at(points, maps, ranges)
     present = _costs(energy, truth)
-    for chosen in _apart(energy, truth, MINOR_ROUNDS, rng):
+    for chosen in _apart(energy, truth, MINOR_ROUNDS * effort, rng):
         moved = rows_at(jittered(points[chosen], MOVE_SPREAD, maps, case.bounds, rng), maps, ranges)
         others = np.delete(truth, chosen, axis=0)
         yield _added_costs(energy, others, moved) - present[chosen], MOVE_MARGIN
@@ -99,6 +145,17 @@ def _spoil(
 def _costs(energy: Energy, rows: Rows) -> NDArray[np.float64]:
     """What each object adds to U, for a unit of the constant and of each weight."""
     return np.column_stack([np.ones(len(rows)), CompiledSampler(energy).changes(rows)])
+
+
+def _costs_in_order(energy: Energy, rows: Rows) -> NDArray[np.float64]:
+    """Each among the better-looking alone, as the annealer first meets it.
+
+    Among all the others, an energy could do in which no object stands without company, and with
+    which nothing is ever found.
+    """
+    order = best_looking_first(rows)
+    changes = CompiledSampler(energy).changes_in_order(rows[order])[np.argsort(order)]
+    return np.column_stack([np.ones(len(rows)), changes])
 
 
 def _added_costs(energy: Energy, standing: Rows, added: Rows) -> NDArray[np.float64]:

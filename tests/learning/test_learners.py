@@ -66,8 +66,8 @@ def test_company_is_learned_to_tell_objects_from_strays(method):
 @pytest.mark.parametrize("method", ["contrastive", "margin", "linear"])
 def test_a_term_of_pure_noise_gets_a_weight_near_0(method):
     weights = weights_of(fitted(method))
-    print(weights, fitted(method).constant)
-    assert abs(weights["angle"]) < 0.15
+    # Beside the marks that do inform, since a margin fixes no scale. It began at twice their size.
+    assert abs(weights["angle"]) < 0.2 * (weights["width"] + weights["length"]) / 2
     assert min(weights["width"], weights["length"]) > 0.3
 
 
@@ -86,12 +86,6 @@ def test_the_weights_and_parameters_that_drew_the_scenes_are_recovered():
     cases = [drawn_from(true, seed) for seed in range(24)]
     plain = Contrast(120, 6, 24, 0.08, (1.0,), jitter=0, energy_penalty=0, weight_penalty=0)
     got = contrastive.fit(energy(3.0, 1.0, 0.3, -0.4, 0.0, 0.5, 0.45), cases, contrast=plain)
-    print(
-        sum(len(c.objects) for c in cases),
-        got.constant,
-        got.weights,
-        [t.parameters for t in got.terms],
-    )
     assert got.weights == pytest.approx(true.weights, rel=0.25, abs=0.1)
     assert got.constant == pytest.approx(true.constant, abs=0.7)
     assert got.terms[-1].parameters == pytest.approx((0.55, 0.15), abs=0.04)
@@ -99,10 +93,10 @@ def test_the_weights_and_parameters_that_drew_the_scenes_are_recovered():
 
 def test_each_inequality_is_the_change_of_energy_of_one_edit(monkeypatch):
     """Edits are measured many at a time. One at a time, by whole energies, must give the same."""
-    together, sampler, sizes = spoiling._added_costs, CompiledSampler(MISLED), []
+    together, sizes = spoiling._added_costs, []
 
     def checked(energy, standing, added):
-        costs = together(energy, standing, added)
+        costs, sampler = together(energy, standing, added), CompiledSampler(energy)
         alone = [
             sampler.total(np.vstack([standing, row])) - sampler.total(standing) for row in added
         ]
