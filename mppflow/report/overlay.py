@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -88,8 +88,10 @@ def _picture(
         figure, axes = _sheet(*size)
         line = float(np.clip(0.6 * zoom, 0.9, 2.5))
         outlines = list(corners(objects[outlined]) * zoom)
-        style = {"facecolors": "none", "edgecolors": inks[outlined], "linewidths": line}
-        axes.add_collection(PolyCollection(outlines, snap=False, **style), autolim=False)
+        shapes = PolyCollection(
+            outlines, snap=False, facecolors="none", edgecolors=inks[outlined], linewidths=line
+        )
+        axes.add_collection(shapes, autolim=False)
         lines = _rendered(figure, size)
         image.paste(lines, mask=lines)
     return image
@@ -114,7 +116,7 @@ def _caption(
     upper, lower = 1.5 * unit, 3.3 * unit
     figure, axes = _sheet(*size)
 
-    def write(x: float, y: float, text: str, align: str = "left", **style: str) -> None:
+    def write(x: float, y: float, text: str, align: str = "left", **style: Any) -> None:
         axes.text(
             x, y, text, size=unit, c="white", ha=align, va="center", parse_math=False, **style
         )

@@ -33,7 +33,7 @@ class Collar:
         near = self._within(bands, LOSSY_NEAR)
         if near[[0, -1]].any() or near[:, [0, -1]].any():
             return True
-        return np.count_nonzero(near) >= self.side**2
+        return int(np.count_nonzero(near)) >= self.side**2
 
     def find(self, bands: Bands, overhang: tuple[tuple[int, int], tuple[int, int]]) -> Mask:
         """The fill in `bands`, once padded by what lies beyond the image on each side."""

@@ -92,7 +92,7 @@ def _unsheared(grid: Grid, window: Window) -> Window:
 
 
 def _shear(grid: Grid, image: Floats, wide: Window, window: Window) -> Floats:
-    shifts = grid.row_shift(np.arange(window.top, window.bottom) + 0.5)
+    shifts = grid.row_shift(np.arange(window.top + 0.5, window.bottom, dtype=float))
     whole, taps = np.floor(shifts).astype(int), np.arange(1 - LOBES, 1 + LOBES)
     weights = _lanczos(taps - (shifts - whole)[:, None])
     columns = np.arange(window.left + taps[0], window.right + taps[-1]) - wide.left

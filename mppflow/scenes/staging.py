@@ -47,7 +47,7 @@ class StagedScene:
             found = None
             if "zarr.json" in names:
                 found = zarr.open_group(self.location, mode="r").attrs.get("mppflow")
-            identity = {"format": FORMAT, "fingerprint": self.scene.fingerprint}
+            identity: dict[str, Any] = {"format": FORMAT, "fingerprint": self.scene.fingerprint}
             if found == identity:
                 return
             self._check_replaceable(found, names)
