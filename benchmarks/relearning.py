@@ -1,6 +1,6 @@
 """Does relearning promote a better model for hazy imagery, and nothing for shuffled labels?
 
-    python benchmarks/relearning.py [--scenes 24] [--network-steps 60]
+    python benchmarks/relearning.py [--scenes 16] [--network-steps 30]
 
 Real scenes that the built-in model has not learned from are hazed, and given to `relearn` twice:
 with their own labels, and with one another's. Both models are then scored on further scenes,
@@ -65,9 +65,9 @@ def write_data(folder: Path, scenes: list[Example], labels: list[Example]) -> Pa
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scenes", type=int, default=24, help="given to relearn")
-    parser.add_argument("--network-steps", type=int, default=60)
-    parser.add_argument("--transmission", type=float, default=0.15, help="1 is clear air")
+    parser.add_argument("--scenes", type=int, default=16, help="given to relearn")
+    parser.add_argument("--network-steps", type=int, default=30)
+    parser.add_argument("--transmission", type=float, default=0.2, help="1 is clear air")
     given = parser.parse_args()
 
     built_in, rng = load_model(), np.random.default_rng(0)
