@@ -68,7 +68,17 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
             raise TableError(message) from error
         if interruptions:
             raise interruptions[0]
+        if suffix == ".fgb" and not _is_finished(named):
+            raise TableError(f"cannot write {target.location} to its end: check the disk's space")
         os.replace(named, path)
+
+
+def _is_finished(flatgeobuf: Path) -> bool:
+    """GDAL says nothing when the disk fills, but leaves a negative stand-in for the row count."""
+    try:
+        return pyogrio.read_info(flatgeobuf, force_feature_count=True)["features"] >= 0
+    except (DataSourceError, DataLayerError):
+        return False
 
 
 def read(location: Location) -> Layer:
