@@ -152,7 +152,7 @@ def main(kills: int, workers: int | None, seed: int) -> None:
         began = time.time()
         ingestion.run(calm)
         recorded = [r.recorded.timestamp() - began for r in Catalog(calm).records().values()]
-        first, last = min(moment for moment in recorded if moment > 0), max(recorded)
+        first, *_, last_small, last = sorted(moment for moment in recorded if moment > 0)
         reader.allow(start)
         reader.allow(calm)
         expected = table_of(calm)
@@ -164,7 +164,9 @@ def main(kills: int, workers: int | None, seed: int) -> None:
             earlier = killed
             while True:
                 # Start-up writes nothing, and each run goes on from where the last was killed.
-                limit = first + (last - first) * moments.uniform(-0.1, 0.5)
+                # The small scenes take little of the time, so they are aimed at separately.
+                span = moments.choice((last_small - first, (last - first) / 2))
+                limit = first + span * moments.uniform(-0.1, 1)
                 if ingestion.run(trial, reader, limit if killed < kills else float("inf")):
                     break
                 killed += 1
