@@ -24,7 +24,7 @@ LEAP_YEAR = 2024
 
 
 class _Server(Settings):
-    port: int = Field(4200, ge=0, le=65535)  # 0: any free one
+    port: int = Field(default=4200, ge=0, le=65535)  # 0: any free one
     folder: str | None = None
 
 

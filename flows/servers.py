@@ -9,6 +9,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 from tempfile import TemporaryDirectory
 
 import httpx
@@ -123,7 +124,7 @@ def _started(
             stderr=output,
             start_new_session=True,  # it outlives a Ctrl-C, to hear how the runs ended
         )
-    settings = {PREFECT_API_URL: api, PREFECT_API_AUTH_STRING: password}
+    settings: Any = {PREFECT_API_URL: api, PREFECT_API_AUTH_STRING: password}
     try:
         with _environment(access), temporary_settings(settings), _naming_its_loss(api):
             _wait_for(process, api, log)

@@ -30,15 +30,15 @@ def step(name: str, work: Callable[..., Result], *arguments: Any) -> Result:
         # A terminal sends Ctrl-C to the runs too. Left to `serve`, they end as cancelled.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     results: list[Result] = []  # nor is the result handed to Prefect
-    task(
-        lambda: results.append(work(*arguments)),
+    as_task = task(
         name=name,
         retries=len(RETRY_SECONDS),
         retry_delay_seconds=RETRY_SECONDS,
         retry_condition_fn=_may_pass,
         cache_policy=NO_CACHE,
         persist_result=False,
-    )()
+    )
+    as_task(lambda: results.append(work(*arguments)))()
     return results[-1]
 
 

@@ -37,6 +37,12 @@ class _Commands(click.Group):
                 raise
             remedy = "" if isinstance(error, MppflowError) else ": check the path, rights and space"
             raise click.ClickException(" ".join(f"{error}{remedy}".split())) from error
+        except Exception as error:  # botocore's errors share no base with OSError
+            if not type(error).__module__.startswith(("botocore", "aiobotocore")):
+                raise
+            cause = " ".join(str(error).split())
+            message = f"S3 failed ({cause}): check the endpoint and credentials, and run again"
+            raise click.ClickException(message) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

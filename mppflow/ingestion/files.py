@@ -33,6 +33,7 @@ def list_files(source: str) -> Listing:
         return Listing([_candidate(source, {source: state_of(source)})])
     system, path = filesystem(source)
     listing, remote, pattern = Listing(), is_remote(source), None
+    depth: int | None
     if system.isfile(path) or (path.lower().endswith(".zarr") and system.exists(path)):
         root, depth, pattern = posixpath.dirname(path), 1, re.escape(path)
     elif (wildcard := _WILDCARD.search(path)) and not system.exists(path):

@@ -84,7 +84,7 @@ def _versions(models: Registry, name: str | None) -> tuple[str, str]:
     """The one to use, and the current one. The first that a catalogue sees becomes current."""
     if name is None and (current := models.current()):
         return current.name, current.name
-    if name in models.versions():
+    if name and name in models.versions():
         version = models.version(name)
     else:
         from mppflow.models.model import DEFAULT_MODEL, load_model

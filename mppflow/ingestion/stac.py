@@ -88,7 +88,7 @@ class _Reader:
             method=method,
             stac_io=self.io,
             limit=PAGE_SIZE,
-            collections=(settings.collections or None) if link["rel"] == "search" else None,
+            collections=(list(settings.collections) or None) if link["rel"] == "search" else None,
             bbox=settings.bbox,
             datetime=(_second(start, 0), _second(end, 1)) if start or end else None,
         )

@@ -42,7 +42,7 @@ def is_wanted(item: Document, settings: IngestSettings) -> bool:
             return False
         if settings.bbox is None or not item.get("bbox"):
             return True
-        west, south, east, north = (*item["bbox"][:2], *item["bbox"][len(item["bbox"]) // 2 :][:2])
+        (west, south), (east, north) = item["bbox"][:2], item["bbox"][len(item["bbox"]) // 2 :][:2]
         return any(settings.bbox.meets(*half) for half in Box(west, south, east, north).halves())
     except _MALFORMED:
         return True

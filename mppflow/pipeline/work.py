@@ -33,8 +33,8 @@ class WorkFolder:
     def check_visible(self) -> None:
         if not self._size(self._marker):
             raise RunError(
-                f"a worker cannot see the work folder {label_of(self.url)}: give --work a place "
-                "that all share, such as s3://bucket/work, and that no other run clears away"
+                f"a worker cannot see the work folder {label_of(self.url)}: put it (--work, or "
+                "the catalogue) where all can reach it and no other run clears it, such as on S3"
             )
 
     def has(self, kind: str, place: Place) -> bool:

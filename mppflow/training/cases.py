@@ -43,7 +43,7 @@ def within_budget(examples: Sequence[Example], megapixels: float, seed: int = 0)
 
 
 def noisy_copy(example: Example, rng: np.random.Generator) -> Example:
-    pixels = with_noise(example.pixels.astype(np.float32) / 255, NOISE, rng)
+    pixels = with_noise(np.divide(example.pixels, 255, dtype=np.float32), NOISE, rng)
     return replace(example, pixels=(pixels * 255).round().astype(np.uint8))
 
 
