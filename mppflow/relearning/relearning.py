@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mppflow.catalog.catalog import Catalog
+from mppflow.catalog.errors import CatalogError
 from mppflow.errors import SettingsError, TableError
 from mppflow.models.model import Model, load_model
 from mppflow.pipeline.devices import local_gpus
@@ -119,10 +120,7 @@ def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdic
     device = _device(settings.device)
     if not is_folder(settings.data):
         raise TableError(f"{settings.data} is not a folder: name one with images and their labels")
-    catalog = Catalog(settings.catalog, create=True)
-    models = catalog.models
-    version = (models.current() or models.start_with(models.add(load_model()).name)).name
-    model = models.load(version)
+    version, model = _current(settings.catalog)
     examples = read_examples(
         settings.data,
         model.settings.resolution,
@@ -132,6 +130,12 @@ def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdic
         label=model.settings.label,
         progress=progress,
     )
+    # Only now, so that bad labels leave no catalogue behind.
+    catalog = Catalog(settings.catalog, create=True)
+    if version is None:
+        version = catalog.models.add(model).name
+        if catalog.models.start_with(version).name != version:  # another writer came first
+            return _prepare(settings, progress)
     attempts = Attempts(catalog, examples, settings)
     if not settings.force and (earlier := attempts.involving(version)):
         reason = f"no labels are new since {earlier.candidate} was fitted; --force tries again"
@@ -140,6 +144,16 @@ def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdic
     if shortage := scenes.shortage():
         return Verdict(outcome="skipped", reason=shortage, current=version)
     return _Contest(settings, catalog, version, model, scenes, attempts, device, progress)
+
+
+def _current(location: Location) -> tuple[str | None, Model]:
+    """The current version and its model, or else the built-in one. It writes nothing."""
+    try:
+        models = Catalog(location).models
+    except CatalogError:  # any cause but absence is raised again on creating it
+        return None, load_model()
+    current = models.current()
+    return (current.name, models.load(current.name)) if current else (None, load_model())
 
 
 def _device(wanted: str) -> str:

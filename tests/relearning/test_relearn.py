@@ -118,3 +118,15 @@ def test_bad_input_gets_one_line_and_makes_no_catalogue(run, tmp_path, options, 
     result = run("relearn", tmp_path / "absent", "--catalog", tmp_path / "catalog", *options)
     [line] = result.stderr.splitlines()
     assert result.exit_code == 1 and words in line and not (tmp_path / "catalog").exists()
+
+
+def test_a_folder_without_labels_makes_no_catalogue(run, tmp_path):
+    (tmp_path / "empty").mkdir()
+    result = run("relearn", tmp_path / "empty", "--catalog", tmp_path / "catalog")
+    assert result.exit_code == 1 and "empty" in result.stderr
+    assert not (tmp_path / "catalog").exists()
+
+
+def test_readable_labels_start_a_catalogue(relearn, tmp_path):
+    verdict = relearn(write_labelled(tmp_path / "labels", 2))
+    assert Catalog(tmp_path / "catalog").models.current().name == verdict["current"]
