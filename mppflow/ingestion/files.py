@@ -3,6 +3,7 @@
 import os
 import posixpath
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 
 from fsspec import AbstractFileSystem
@@ -22,9 +23,9 @@ from mppflow.ingestion.tokens import without_tokens
 from mppflow.storage import filesystem, is_remote
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".img", ".ntf", ".zarr")
-# Files beside an image that hold its georeferencing or its mask.
-_AFTER_NAME = (".aux.xml", ".msk")
-_AFTER_STEM = (".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj")
+# Files beside an image that hold its georeferencing or its mask, in either case.
+_AFTER_NAME = (".aux.xml", ".msk", "w")
+_AFTER_STEM = (".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj", ".rpb", "_rpc.txt")
 _WILDCARD = re.compile(r"[*?\[]")
 
 
@@ -51,12 +52,16 @@ def list_files(source: str) -> Listing:
         states = {name: local_state(name) for name in _walk(root, depth, listing.problems, set())}
     place = system.unstrip_protocol if remote else _real_place
     listing.folder = place(f"{root.rstrip('/')}/")
+    spellings = defaultdict(list)
+    for name in states:
+        spellings[name.lower()].append(name)
     for name in sorted(states):
         is_wanted = is_image(name) and (pattern is None or re.fullmatch(pattern, name))
         if is_wanted or name == path:
             stem = posixpath.splitext(name)[0]
             beside = [name + end for end in _AFTER_NAME] + [stem + end for end in _AFTER_STEM]
-            own = {place(file): states[file] for file in (name, *beside) if file in states}
+            sidecars = [file for wanted in beside for file in spellings.get(wanted.lower(), ())]
+            own = {place(file): states[file] for file in (name, *sidecars)}
             if name.lower().endswith(".zarr"):
                 own = {location: state_of(location) for location in own}
             listing.candidates.append(_candidate(place(name), own))

@@ -93,3 +93,13 @@ def test_a_store_that_fails_is_named(bucket, monkeypatch):
     monkeypatch.setattr(S3FileSystem, "_call_s3", refuse)
     with pytest.raises(MppflowError, match=f"cannot list {bucket}.*credentials"):
         listed(f"{bucket}/in")
+
+
+@pytest.mark.parametrize("sidecar", ["a.rpb", "a.RPB", "a_RPC.TXT", "a.tifw", "a.TFW", "a.PRJ"])
+def test_a_sidecar_in_any_case_is_a_change(scenes, sidecar):
+    (scenes / "a.tif").touch()
+    [alone] = listed(scenes)
+    (scenes / sidecar).touch()
+    [beside] = listed(scenes)
+    (scenes / sidecar).write_text("longer")
+    assert beside.revision != alone.revision and beside.has_changed()
