@@ -5,7 +5,7 @@ import json
 import posixpath
 import re
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import urljoin, urlsplit
 
 from mppflow.catalog.boxes import Box
 from mppflow.errors import SceneError
@@ -27,8 +27,15 @@ _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, IndexError, ZeroD
 
 
 def resolved(href: str, base: str) -> str:
-    if "://" in href or base.startswith(("http://", "https://")):
-        return urljoin(base, href) if "://" not in href else href
+    if "://" in href:
+        return href
+    if base.startswith(("http://", "https://")):
+        origin, target = urlsplit(base), urlsplit(urljoin(base, href))
+        # A static file's query is a token, which its server will want again. An API's is a search.
+        is_static = origin.path.lower().endswith((".json", ".geojson"))
+        if is_static and target.netloc == origin.netloc and not target.query:
+            target = target._replace(query=origin.query)
+        return target.geturl()
     protocol, mark, path = base.rpartition("://")
     return protocol + mark + posixpath.normpath(posixpath.join(posixpath.dirname(path), href))
 
@@ -54,7 +61,8 @@ def to_candidate(item: Document, url: str, settings: IngestSettings) -> Candidat
     name = str(item["id"])
     try:
         assets, bands = _choose(item["assets"], settings.assets)
-        urls = tuple(resolved(asset["href"], url) for asset in assets)
+        base = url.partition("?")[0] if settings.signer and is_remote(url) else url
+        urls = tuple(resolved(asset["href"], base) for asset in assets)
         time = _time_of(item)
         projection = _projection(item["properties"] | assets[0])
         marks = [[asset.get(key) for key in _MARKS_OF_CHANGE] for asset in assets]

@@ -120,3 +120,17 @@ def test_real_items(shared):
         assert scene.datetime.isoformat()[:19] == real["properties"]["datetime"][:19]
     (mirrored,) = found.values()  # it offers one image in five stores
     assert "--assets" in mirrored.problem
+
+
+def test_the_token_of_a_static_root_reaches_relative_links_alone(scenes, server):
+    private, other = f"{server.url}/files/private", "//127.0.0.1:1/b.tif"
+    links = [{"rel": "item", "href": f"./{name}.json"} for name in "abc"]
+    write_json(scenes / "private/catalog.json", {"links": links})
+    for name, href in zip("abc", ["a.tif", other, f"{private}/c.tif"], strict=True):
+        write_json(scenes / f"private/{name}.json", item(name, {"visual": {"href": href}}))
+    found = listing(f"{private}/catalog.json?sig=SECRET")
+    urls = [scene.urls[0] for scene in found.candidates]
+    assert urls == [f"{private}/a.tif?sig=SECRET", f"http:{other}", f"{private}/c.tif"]
+    assert "SECRET" not in repr(found) and not found.problems
+    found = listing(f"{private}/catalog.json?sig=SECRET", signer="ingestion.sources:sign")
+    assert found.candidates[0].urls == (f"{private}/a.tif",)
