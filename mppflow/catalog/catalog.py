@@ -30,12 +30,12 @@ class Catalog:
         """The latest record of each scene, by id."""
         return self._journal.read()
 
-    def commit(self, arrivals: Sequence[SceneRecord]) -> Records:
-        """Record scenes and publish their rows. Their parts must have been written."""
+    def commit(self, arrivals: Sequence[SceneRecord], removals: Sequence[str] = ()) -> Records:
+        """Record scenes, whose parts must have been written, and remove others by id, at once."""
         from mppflow.catalog.settling import Settlement  # too slow an import for a query
 
         publisher = Publisher(self.folder, self._journal)
-        settlement = Settlement(self.folder, arrivals)
+        settlement = Settlement(self.folder, arrivals, removals)
 
         def decide(before: Records) -> dict[str, SceneRecord]:
             changes = settlement.changes(before)

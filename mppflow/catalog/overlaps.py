@@ -44,19 +44,23 @@ def may_share_objects(one: SceneRecord, other: SceneRecord) -> bool:
     first, second = one.result, other.result
     if not (first and second and first.found and second.found):
         return False
+    if first.image == second.image:
+        return True
     if first.datetime and second.datetime:
         if first.datetime == second.datetime:
             return True
-        if first.date != second.date or abs(first.datetime - second.datetime) > ACQUISITION_SPAN:
+        is_close = abs(first.datetime - second.datetime) <= ACQUISITION_SPAN
+        are_rough = first.is_time_rough and second.is_time_rough
+        if first.date != second.date or not (is_close or are_rough):
             return False
-    elif first.datetime or second.datetime:
-        return False
-    elif first.fingerprint == second.fingerprint:
-        return True
-    elif posixpath.dirname(one.source) != posixpath.dirname(other.source):
+    elif first.datetime or second.datetime or _folder(one) != _folder(other):
         return False
     ground, other_ground = shapely.make_valid(shapely.from_wkt([first.footprint, second.footprint]))
     return (ground & other_ground).area < SAME_GROUND * max(ground.area, other_ground.area)
+
+
+def _folder(record: SceneRecord) -> str:
+    return posixpath.dirname(record.source)
 
 
 def _wrapped(west: float, south: float, east: float, north: float) -> Box:

@@ -32,8 +32,10 @@ class Result(Stored):
     """One detection of one scene."""
 
     revision: str  # what a listing of the source showed: sizes, times, tags
-    fingerprint: str  # of the pixels
+    fingerprint: str  # of the files, and of how they are read
+    pixels: str | None = None  # a digest of a sample, however the image is stored
     datetime: dt.datetime | None
+    is_time_rough: bool = False  # it may be when the file was written
     footprint: str  # WKT, in longitude and latitude
     bounds: Box  # of the footprint and of every object
     model: str
@@ -47,6 +49,12 @@ class Result(Stored):
     @property
     def date(self) -> dt.date | None:
         return self.datetime.astimezone(dt.UTC).date() if self.datetime else None
+
+    @property
+    def image(self) -> tuple[object, ...]:
+        """Equal for copies of one image. Saving it again may change a rough time."""
+        time = self.date if self.is_time_rough else self.datetime
+        return self.pixels or self.fingerprint, self.footprint, time
 
     @property
     def count(self) -> int:
@@ -73,10 +81,7 @@ def pack_rows(chosen: NDArray[np.bool_]) -> str:
 
 
 class SceneRecord(Stored):
-    """A failure leaves the last good result, and its rows, in place.
-
-    A record with neither a result nor a failure is of a bad file that has since been removed.
-    """
+    """A failure leaves the last good result, and its rows, in place."""
 
     id: str
     name: str  # as in the table's `scene` column; two sources may share one
@@ -84,6 +89,10 @@ class SceneRecord(Stored):
     recorded: dt.datetime
     result: Result | None = None
     failure: str | None = None
+
+    @property
+    def is_removed(self) -> bool:
+        return not (self.result or self.failure)
 
     @property
     def file(self) -> str | None:

@@ -41,10 +41,10 @@ class Selection:
     def __init__(self, catalog: Catalog, filters: Filters) -> None:
         self._folder, self.filters = catalog.folder, filters
         self.areas: Areas | None = read_areas(filters.area) if filters.area else None
-        records = catalog.records().values()
+        records = [scene for scene in catalog.records().values() if not scene.is_removed]
         results = [(record, record.result) for record in records if record.result]
         for pattern in filters.scenes:
-            if not any(_is_named(record, [pattern]) for record in records):
+            if not any(is_named(record, [pattern]) for record in records):
                 raise CatalogError(f"no scene is named '{pattern}': see 'mppflow status --all'")
         if filters.models:
             known = {*catalog.models.versions(), *(result.model for _, result in results)}
@@ -62,7 +62,7 @@ class Selection:
         return (
             filters.covers(result.datetime)
             and (not filters.bbox or filters.bbox.meets(*result.bounds))
-            and (not filters.scenes or _is_named(record, filters.scenes))
+            and (not filters.scenes or is_named(record, filters.scenes))
             and (not filters.models or _is_model(result.model, filters.models))
             and (not self.areas or self.areas.extent_in(result.bounds) is not None)
         )
@@ -94,7 +94,7 @@ def _numbers(column: pa.ChunkedArray) -> NDArray[np.float64]:
     return column.combine_chunks().to_numpy(zero_copy_only=False)
 
 
-def _is_named(record: SceneRecord, patterns: Sequence[str]) -> bool:
+def is_named(record: SceneRecord, patterns: Sequence[str]) -> bool:
     return any(
         pattern in (record.id, record.name, record.source) or fnmatchcase(record.name, pattern)
         for pattern in patterns

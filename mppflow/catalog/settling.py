@@ -1,5 +1,6 @@
-"""How the records change when scenes arrive: which result stands, and who keeps shared objects."""
+"""How records change as scenes come or go: which result stands, and who keeps shared objects."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,8 +15,10 @@ _NOWHERE = (np.nan,) * 4
 class Settlement:
     """It is worked out again whenever another writer commits first, and so keeps its verdicts."""
 
-    def __init__(self, folder: Folder, arrivals: Sequence[SceneRecord]) -> None:
-        self._folder, self._arrivals = folder, arrivals
+    def __init__(
+        self, folder: Folder, arrivals: Sequence[SceneRecord], removals: Sequence[str]
+    ) -> None:
+        self._folder, self._arrivals, self._removals = folder, arrivals, removals
         self._verdicts: dict[tuple[str, str], list[str | None]] = {}
 
     def changes(self, before: Mapping[str, SceneRecord]) -> dict[str, SceneRecord]:
@@ -24,6 +27,10 @@ class Settlement:
         for arrival in self._arrivals:
             after[arrival.id] = _merged(after.get(arrival.id), arrival)
         replaced = {new.id for new in self._arrivals if new.result and after[new.id] is new}
+        for scene in self._removals:
+            cleared = {"result": None, "failure": None, "recorded": dt.datetime.now(dt.UTC)}
+            after[scene] = after[scene].model_copy(update=cleared)
+            replaced.add(scene)
         if replaced:
             self._share_out(after, replaced)
         touched = [arrival.id for arrival in self._arrivals]
@@ -39,7 +46,7 @@ class Settlement:
         scenes = list(records)
         corners = np.array([r.result.bounds if r.result else _NOWHERE for r in records.values()]).T
         pairs = set()
-        for scene in replaced:
+        for scene in replaced.difference(self._removals):
             near = surroundings(_result(records[scene])).meets(*corners)
             pairs |= {tuple(sorted((scene, scenes[index]))) for index in np.flatnonzero(near)}
         for first, second in sorted(pairs):

@@ -13,7 +13,7 @@ def catalog_status(catalog: Catalog) -> dict[str, Any]:
     current = catalog.models.current()
     model = current.name if current else None
     records = sorted(catalog.records().values(), key=lambda record: record.id)
-    scenes = [_described(record, model) for record in records if record.result or record.failure]
+    scenes = [_described(record, model) for record in records if not record.is_removed]
     return {
         "model": model,
         "objects": sum(scene["objects"] for scene in scenes),

@@ -81,7 +81,9 @@ class Detector:
         return Result(
             revision=candidate.revision,
             fingerprint=scene.fingerprint,
+            pixels=scene.pixel_digest(),
             datetime=scene.datetime,
+            is_time_rough=scene.is_time_rough,
             footprint=shapely.to_wkt(footprint, rounding_precision=8),
             bounds=Box(*footprint.bounds).joined(extent),
             model=self.version,

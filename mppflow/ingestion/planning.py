@@ -9,6 +9,7 @@ from mppflow.catalog.catalog import Catalog
 from mppflow.catalog.records import Result, SceneRecord
 from mppflow.catalog.registry import Registry
 from mppflow.ingestion.candidates import Candidate, Listing, state_of
+from mppflow.ingestion.moves import superseded
 from mppflow.ingestion.outcomes import Outcome, Summary
 from mppflow.ingestion.settings import IngestSettings
 
@@ -51,8 +52,9 @@ def make_plan(settings: IngestSettings, listing: Listing) -> Plan:
     (model, current), options = _versions(catalog.models, settings.model), settings.recorded()
     catalog.repair()
     records = catalog.records()
-    if withdrawn := list(_withdrawn(records, listing)):
-        catalog.commit(withdrawn)
+    withdrawn, retired = list(_withdrawn(records, listing)), superseded(records)
+    if withdrawn or retired:
+        records = catalog.commit(withdrawn, retired)
 
     jobs, out_of_date = [], 0
     for candidate in listing.candidates:

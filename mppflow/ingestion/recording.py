@@ -7,6 +7,7 @@ from mppflow.catalog.catalog import Catalog
 from mppflow.catalog.records import SceneRecord
 from mppflow.ingestion.candidates import Candidate
 from mppflow.ingestion.detecting import Attempt
+from mppflow.ingestion.moves import superseded
 from mppflow.ingestion.outcomes import Outcome, State
 
 SECONDS_BETWEEN_COMMITS = 1.0
@@ -44,7 +45,7 @@ class Recorder:
         held, self._held = self._held, []
         if held:
             before = self._catalog.records()
-            after = self._catalog.commit(held)
+            after = self._catalog.commit(held, superseded(before, held))
             self.outcomes += [_outcome(new, before.get(new.id), after[new.id]) for new in held]
             self._next_commit = time.monotonic() + SECONDS_BETWEEN_COMMITS
 

@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, datetime
 
-# Best first. The last often records when the file was written, so any other tag wins.
+# Best first.
 _TAGS = (
     "acquisitiondatetime",
     "acquisitiontime",
@@ -16,13 +16,17 @@ _TAGS = (
     "startdatetime",
     "nitfidatim",
     "exifdatetimeoriginal",
-    "tifftagdatetime",
 )
+_ROUGH_TAG = "tifftagdatetime"  # often the time of writing, so any other tag wins
 
 
-def acquisition_time(tags: dict[str, str]) -> datetime | None:
+def acquisition_time(tags: dict[str, str]) -> tuple[datetime | None, bool]:
+    """The time, and whether it is rough: perhaps only that at which the file was written."""
     known = {re.sub(r"[\W_]", "", key.lower()): value for key, value in tags.items()}
-    return next((time for tag in _TAGS if (time := parse_time(known.get(tag, "")))), None)
+    for tag in (*_TAGS, _ROUGH_TAG):
+        if time := parse_time(known.get(tag, "")):
+            return time, tag == _ROUGH_TAG
+    return None, False
 
 
 def parse_time(text: str) -> datetime | None:

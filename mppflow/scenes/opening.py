@@ -60,12 +60,14 @@ def open_scene(
     if near_infrared and bands is None and _is_transparency(header, chosen[0], sample):
         raise SceneError(f"{label} has transparency, not near-infrared: give four-band imagery")
     settings = (chosen, header.bands, picture.stretch, picture.alpha, grid)
+    time, is_rough = (in_utc(datetime), False) if datetime else acquisition_time(header.tags)
     return Scene(
         name=name or header.name,
-        datetime=in_utc(datetime) if datetime else acquisition_time(header.tags),
+        datetime=time,
         fingerprint=digest(READING_VERSION, header.version, sample_digest(sample), *settings),
         grid=grid,
         picture=picture,
+        is_time_rough=is_rough,
     )
 
 

@@ -33,7 +33,7 @@ def calibrate(
     needs_stretch = header.dtype != "uint8" and picture.palette is None
     alpha = possible_alpha(header, bands)
     # Plain 8-bit scenes have nothing to estimate: a glance finds a file that is cut short.
-    windows = _lattice(header.bounds, 8 if needs_stretch else 2 if alpha is None else 4)
+    windows = lattice(header.bounds, 8 if needs_stretch else 2 if alpha is None else 4)
     sample = {w: picture.read_values(w) for w in windows if picture.may_have_data(w)}
     if needs_stretch or alpha is not None:
         found = sum(np.count_nonzero(valid) for _, valid in sample.values())
@@ -96,7 +96,7 @@ def _declared(source: Source, header: Header, bands: tuple[int, ...], pixel_size
     )
 
 
-def _lattice(bounds: Window, count: int) -> list[Window]:
+def lattice(bounds: Window, count: int) -> list[Window]:
     """count × count patches from corner to corner, in the order of the file."""
     if count > 2 and bounds.width * bounds.height <= WHOLE_BELOW:
         return [bounds]

@@ -9,10 +9,12 @@ import numpy as np
 from mppflow.scenes.grid import Grid
 from mppflow.scenes.picture import Picture
 from mppflow.scenes.resampling import resample, upright_window
+from mppflow.scenes.sample import lattice, sample_digest
 from mppflow.scenes.source import Mask, Pixels
 from mppflow.shapes.window import Window
 
 PIECE = 1024  # source pixels a side that are resampled at once, which bounds the memory
+DIGEST_PATCHES = 5  # a side
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Scene:
     fingerprint: str
     grid: Grid = field(repr=False)
     picture: Picture = field(repr=False)
+    is_time_rough: bool = False  # it may be when the file was written
 
     def read(self, window: Window) -> tuple[Pixels, Mask]:
         """RGB (h, w, 3), black where invalid, and what is valid. The window may overhang."""
@@ -36,6 +39,16 @@ class Scene:
         if window.is_empty:
             return False
         return self.picture.may_have_data(self._in_source(upright_window(self.grid, window)))
+
+    def pixel_digest(self) -> str | None:
+        """Unlike the fingerprint, it survives a lossless re-save. None if the sample is blank.
+
+        The sample of opening will not do: it may be the four corners alone, often nodata.
+        """
+        windows = lattice(self.picture.bounds, DIGEST_PATCHES)
+        sample = [self.picture.read_values(window) for window in windows]
+        is_telling = any(valid.any() and np.ptp(values[0][valid]) for values, valid in sample)
+        return sample_digest(sample)[:32] if is_telling else None
 
     def _in_source(self, upright: Window) -> Window:
         return self.grid.orientation.source_window(upright, self.picture.bounds)
