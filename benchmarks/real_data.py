@@ -10,13 +10,15 @@ from PIL import Image
 from mppflow.learning.examples import Example
 from mppflow.shapes.objects import from_corners
 
-DATA = Path(os.environ.get("MPPFLOW_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+DATA = Path(
+    os.environ.get("BENCHMARK_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
+)
 
 
 def dota_images(split: str) -> list[Path]:
     folder = DATA / "dota" / split / "images"
     if not folder.is_dir():
-        sys.exit(f"{folder} is missing: set MPPFLOW_DATA to the folder that holds dota/")
+        sys.exit(f"{folder} is missing: set BENCHMARK_DATA to the folder that holds dota/")
     return sorted(folder.iterdir())
 
 

@@ -5,6 +5,7 @@ import os
 import pkgutil
 import signal
 import sys
+import threading
 from typing import Any
 
 import click
@@ -51,7 +52,17 @@ def cli() -> None:
     """Find and count small, crowded objects in satellite and aerial scenes."""
 
 
+def _repeat_lost_signal(lost: Any) -> None:
+    """Python discards an interrupt that lands in a finaliser, and dask runs many."""
+    if issubclass(lost.exc_type, KeyboardInterrupt | SystemExit):
+        number = signal.SIGINT if lost.exc_type is KeyboardInterrupt else signal.SIGTERM
+        threading.Timer(0.05, os.kill, (os.getpid(), number)).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
+    sys.unraisablehook = _repeat_lost_signal
     # A plain kill unwinds like Ctrl-C, so that workers and partial files are cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     cli(prog_name="mppflow")

@@ -48,7 +48,11 @@ def fit(
     progress: Progress = silent,
 ) -> Energy:
     """`within` matches objects without marks to the truth by distance, in pixels."""
-    start = energy
+    terms = (
+        replace(t, weight=max(t.weight, _freedom_in_annealing(t).least_weight))
+        for t in energy.terms
+    )
+    start = energy = replace(energy, terms=tuple(terms))
     for number in range(ROUNDS):
         progress("fitting the energy", number, ROUNDS)
         rows, real, say = candidates(energy, cases, within, seed)
@@ -163,5 +167,5 @@ def _is_free(energy: Energy, freedom: list[Freedom]) -> Tensor:
 
 
 def _freedom_in_annealing(entry: WeightedTerm) -> Freedom:
-    is_free, is_data = entry.term.kind not in EXCLUDING, entry.term.is_data and entry.weight > 0
+    is_free, is_data = entry.term.kind not in EXCLUDING, entry.term.is_data
     return Freedom(is_free, is_free, LEAST_DATA_WEIGHT if is_data else -np.inf)

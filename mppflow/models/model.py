@@ -1,6 +1,7 @@
 """A model is a folder of data: settings, weights and a card. Loading one runs none of its code."""
 
 import hashlib
+import logging
 import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -100,6 +101,9 @@ def load_model(model: "Location | Model" = DEFAULT_MODEL) -> Model:
     if isinstance(model, Model):
         return model
     root = str(BUILT_IN_FOLDER / model) if model in built_in_models() else os.fspath(model)
+    if model in built_in_models() and Path(model, SETTINGS_FILE).is_file():
+        message = "'%s' is the built-in model: give ./%s for the folder of that name"
+        logging.getLogger(__name__).warning(message, model, model)
     root = root.removesuffix(f"/{SETTINGS_FILE}").rstrip("/")
     system, path = filesystem(root)
     if not system.isfile(f"{path}/{SETTINGS_FILE}"):

@@ -11,7 +11,7 @@ from mppflow.scenes.source import Band, Bands
 PERCENTILES = (0.1, 99.9)
 LEAST_MEDIAN = 0.35  # raw imagery is linear in light, and far darker than a picture made for eyes
 LEAST_GAMMA = 0.5
-_WIDENINGS = (1, 1 / 255, 4, 8, 16, 256, 257, 1023 / 255, 2047 / 255, 4095 / 255, 10000 / 255)
+_WIDENINGS = (1, 1 / 255, 16, 8, 4, 256, 257, 1023 / 255, 2047 / 255, 4095 / 255, 10000 / 255)
 
 
 @dataclass(frozen=True)

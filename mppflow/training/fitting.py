@@ -113,12 +113,11 @@ def refit(
     progress("calibration", 1, 3)
     fitted = with_calibrated_energy(model.with_energy(energy), trials.clean)
     before, after = _merit(kept, trials), _merit(fitted, trials)
-    if method == "pseudolikelihood":
-        start = starting_scoring(model.settings.shape, fitted.energy)
-        scoring = pseudolikelihood.fit_scoring(start, fitted.energy, cases, within, seed)
-        richer = with_calibrated_energy(fitted.with_energy(fitted.energy, scoring), trials.clean)
-        if (merit := _merit(richer, trials)) > after:
-            fitted, after = richer, merit
+    start = starting_scoring(model.settings.shape, fitted.energy)
+    scoring = pseudolikelihood.fit_scoring(start, fitted.energy, cases, within, seed)
+    richer = with_calibrated_energy(fitted.with_energy(fitted.energy, scoring), trials.clean)
+    if (merit := _merit(richer, trials)) > after:
+        fitted, after = richer, merit
     progress("calibration", 2, 3)
     verdict = f"the mean of clean and noisy AP went from {before:.3f} to {after:.3f}"
     making.append(f"Energy: {method} fit on {extent_of(taught)} and noisy copies; {verdict}.")

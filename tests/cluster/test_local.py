@@ -80,7 +80,7 @@ def test_a_signal_leaves_no_process_and_no_table(town, undisturbed, tmp_path, nu
             said = command.communicate(timeout=120)[1]
         finally:
             command.kill()
-    assert command.returncode == status
+    assert command.returncode == status, said
     wait_until(lambda: not is_alive(worker), 60 if number == signal.SIGKILL else 0)
     starts = {line.partition(":")[0] for line in said.splitlines() if line}
     assert starts <= {"staging", "chunks", "Aborted!"}

@@ -9,10 +9,10 @@ import pytest
 
 import mppflow.flows  # noqa: F401 (it turns Prefect's telemetry off)
 
-PATIENCE = 900  # seconds, for a crowded machine
+PATIENCE = 240  # seconds, for a crowded machine
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def prefect_server(tmp_path_factory):
     """One real `prefect server start`, started as `mppflow serve` starts it."""
     from prefect import get_client

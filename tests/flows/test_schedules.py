@@ -60,7 +60,7 @@ def test_the_schedule_alone_brings_in_a_dropped_scene_and_a_new_item(
 
     # Runs fell due while others were under way, and were dropped.
     assert any("concurrency" in run["state"]["message"] for run in runs("folder", "CANCELLED"))
-    begun = [run for run in runs("folder", "COMPLETED", "CANCELLED") if run["start_time"]]
+    begun = [run for run in runs("folder", "COMPLETED", "CANCELLED") if run["total_run_time"]]
     spans = sorted((run["start_time"], run["end_time"]) for run in begun)
     assert len(spans) > 1 and all(one[1] <= next_[0] for one, next_ in itertools.pairwise(spans))
 

@@ -71,6 +71,10 @@ def test_a_term_of_pure_noise_gets_a_weight_near_0(method):
     assert min(weights["width"], weights["length"]) > 0.3
 
 
+def test_the_default_learner_leaves_pure_noise_at_the_least_weight_of_a_data_term():
+    assert weights_of(fitted("pseudolikelihood"))["angle"] == pytest.approx(0.1, abs=0.05)
+
+
 def test_the_weights_and_parameters_that_drew_the_scenes_are_recovered():
     def energy(constant, position, width, angle, isolation, ratio, mean):
         terms = (

@@ -39,7 +39,7 @@ def test_bare_points_have_no_marks_and_start_a_model_of_points(tmp_path):
     assert examples[0].objects[:, :2] == pytest.approx(PARK.objects[:, :2], abs=0.01)
     for base in (None, load_model()):
         model = starting_model(examples, 0.5, base=base)
-        kinds = {entry.term.kind for entry in model.energy.terms}
+        kinds = {entry.term.kind for entry in (*model.energy.terms, *model.scoring.terms)}
         assert model.settings.shape == "point"
         assert "collinearity" in kinds and not kinds & {"width", "length", "angle", "overlap"}
 
