@@ -48,17 +48,15 @@ def fit(
     progress: Progress = silent,
 ) -> Energy:
     """`within` matches objects without marks to the truth by distance, in pixels."""
-    terms = (
-        replace(t, weight=max(t.weight, _freedom_in_annealing(t).least_weight))
-        for t in energy.terms
-    )
-    start = energy = replace(energy, terms=tuple(terms))
+    freedom = list(map(_freedom_in_annealing, energy.terms))
+    allowed = np.maximum(energy.weights, [free.least_weight for free in freedom]).tolist()
+    terms = (replace(t, weight=weight) for t, weight in zip(energy.terms, allowed, strict=True))
+    start = latest = replace(energy, terms=tuple(terms))
     for number in range(ROUNDS):
         progress("fitting the energy", number, ROUNDS)
-        rows, real, say = candidates(energy, cases, within, seed)
+        rows, real, say = candidates(latest, cases, within, seed)
         if 0 < real.sum() < np.count_nonzero(say):
-            freedom = list(map(_freedom_in_annealing, energy.terms))
-            energy = _fitted(energy, start, freedom, ITERATIONS, rows, real, say)
+            energy = latest = _fitted(latest, start, freedom, ITERATIONS, rows, real, say)
     progress("fitting the energy", ROUNDS, ROUNDS)
     return energy
 
