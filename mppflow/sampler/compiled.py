@@ -1,5 +1,9 @@
 """The compiled sampler, as Python sees it."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -86,6 +90,39 @@ class Chain:
         return np.flatnonzero(self.world.store.following != ABSENT)
 
 
+class AnyChain(Protocol):
+    @property
+    def rows(self) -> Rows: ...
+
+    def sweep(self, schedule: Schedule, temperature: float, seed: int, number: int) -> None: ...
+
+    def offer(self, objects: Objects) -> None: ...
+
+    def descend(self) -> None: ...
+
+
+def annealed(
+    chain: AnyChain,
+    offer_peaks: Callable[[], None],
+    free: Window,
+    schedule: Schedule,
+    seed: int,
+    proposals: Rows | None,
+) -> Rows:
+    """The stages of annealing, for either sampler. Each keeps its peaks on its own device."""
+    chain.descend()
+    if proposals is not None:
+        chain.offer(proposals[np.argsort(-proposals[:, LOGIT], kind="stable")])
+    offer_peaks()
+    for number, temperature in enumerate(schedule.temperatures()):
+        chain.sweep(schedule, temperature, seed, number)
+    offer_peaks()  # a short chain cannot be trusted to find again what it let go
+    for _ in range(FINAL_DESCENTS):
+        chain.descend()
+    rows = chain.rows
+    return rows[free.contains(rows)]
+
+
 class CompiledSampler:
     def __init__(self, energy: Energy) -> None:
         self.energy = energy
@@ -103,17 +140,7 @@ class CompiledSampler:
         maps = lay_out(sites.on_host(), free)
         chain = Chain(self.energy, maps, free, no_rows() if present is None else present)
         peaks, _ = local_maxima(maps, self.energy.ranges, free)
-        chain.descend()
-        if proposals is not None:
-            chain.offer(proposals[np.argsort(-proposals[:, LOGIT], kind="stable")])
-        chain.offer(peaks)
-        for number, temperature in enumerate(schedule.temperatures()):
-            chain.sweep(schedule, temperature, seed, number)
-        chain.offer(peaks)  # a short chain cannot be trusted to find again what it let go
-        for _ in range(FINAL_DESCENTS):
-            chain.descend()
-        rows = chain.rows
-        return rows[free.contains(rows)]
+        return annealed(chain, partial(chain.offer, peaks), free, schedule, seed, proposals)
 
     def total(self, rows: Rows) -> float:
         return float(_store_of(self.energy, rows).notes["energy"][0])

@@ -1,18 +1,20 @@
 """The torch sampler, with the interface of the compiled one."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from mppflow.energy.energy import Energy
-from mppflow.energy.item import LOGIT, Rows, no_rows
+from mppflow.energy.item import Rows, no_rows
 from mppflow.energy.maps import Sites
 from mppflow.energy.terms import BUILT_IN
 from mppflow.sampler.batched.chain import TorchChain
 from mppflow.sampler.batched.maps import Device, lay_out_on, peak_points
 from mppflow.sampler.batched.scoring import changes_in_order_of, changes_of, total_of
 from mppflow.sampler.batched.vetting import vet
-from mppflow.sampler.compiled import FINAL_DESCENTS
+from mppflow.sampler.compiled import annealed
 from mppflow.sampler.schedule import Schedule
 from mppflow.shapes.window import Window
 
@@ -37,17 +39,7 @@ class TorchSampler:
         maps = lay_out_on(self.device, sites, free)
         chain = TorchChain(self.energy, maps, free, no_rows() if present is None else present)
         peaks = peak_points(maps, Window(*map(int, free)))
-        chain.descend()
-        if proposals is not None:
-            chain.offer(proposals[np.argsort(-proposals[:, LOGIT], kind="stable")])
-        chain.offer_points(peaks)
-        for number, temperature in enumerate(schedule.temperatures()):
-            chain.sweep(schedule, temperature, seed, number)
-        chain.offer_points(peaks)  # a short chain cannot be trusted to find again what it let go
-        for _ in range(FINAL_DESCENTS):
-            chain.descend()
-        rows = chain.rows
-        return rows[free.contains(rows)]
+        return annealed(chain, partial(chain.offer_points, peaks), free, schedule, seed, proposals)
 
     def total(self, rows: Rows) -> float:
         return total_of(self.energy, rows, self.device)
