@@ -1,6 +1,7 @@
 """Settings that are checked strictly, and explain what is wrong with them."""
 
 import difflib
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
@@ -17,6 +18,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     names = sorted(known)
     close = difflib.get_close_matches(word.lower(), names, n=1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(names)}"
+
+
+def path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def read_toml(location: Location) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """What to ingest, where to, and how."""
 
-import os
 from typing import Any
 
 from pydantic import Field, field_validator
 
 from mppflow.catalog.extent import Extent
 from mppflow.pipeline.options import DetectOptions
+from mppflow.settings import path_as_text
 
 
 class IngestSettings(Extent):
@@ -23,10 +23,7 @@ class IngestSettings(Extent):
     timeout: float = Field(30, gt=0)  # seconds, for each STAC request
     detect: DetectOptions = DetectOptions()
 
-    @field_validator("source", "catalog", "model", mode="before")
-    @classmethod
-    def _allow_paths(cls, value: Any) -> Any:
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
+    _allow_paths = field_validator("source", "catalog", "model", mode="before")(path_as_text)
 
     @field_validator("collections", "assets", mode="before")
     @classmethod

@@ -1,11 +1,10 @@
 """What to relearn from, how, and what counts as better."""
 
-import os
 from typing import Any, Literal
 
 from pydantic import Field, PositiveInt, field_validator
 
-from mppflow.settings import Settings
+from mppflow.settings import Settings, path_as_text
 
 
 class RelearnSettings(Settings):
@@ -23,10 +22,7 @@ class RelearnSettings(Settings):
     seed: int = Field(0, ge=0, lt=2**63)
     force: bool = False  # even if no labels are new
 
-    @field_validator("data", "catalog", mode="before")
-    @classmethod
-    def _allow_paths(cls, value: Any) -> Any:
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
+    _allow_paths = field_validator("data", "catalog", mode="before")(path_as_text)
 
     @field_validator("bands", "classes", mode="before")
     @classmethod
