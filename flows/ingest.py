@@ -113,7 +113,8 @@ def _thumbnail(plan: Plan, outcome: Outcome) -> bytes | None:
 
     settings = plan.settings
     candidate = next(job.candidate for job in plan.jobs if job.candidate.id == outcome.scene)
-    scene = open_candidate(candidate, settings, Catalog(settings.catalog).models.load(plan.model))
+    model = settings.detect.applied_to(Catalog(settings.catalog).models.load(plan.model))
+    scene = open_candidate(candidate, settings, model)
     bounds = scene.grid.bounds
     if bounds.width * bounds.height > (2 * MOST_SIDE) ** 2 or outcome.objects > MOST_OUTLINES:
         return None

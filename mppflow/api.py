@@ -7,12 +7,12 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from mppflow.models.model import DEFAULT_MODEL, Model, load_model
+from mppflow.models.opening import open_scene_for
 from mppflow.pipeline.cluster import Workers, connect
 from mppflow.pipeline.devices import local_gpus, usual_worker_count
 from mppflow.pipeline.options import DetectOptions
 from mppflow.pipeline.request import open_detection
 from mppflow.pipeline.workers import InProcess
-from mppflow.scenes.opening import open_scene
 from mppflow.storage import Location
 from mppflow.tables.reading import to_geodataframe
 
@@ -33,8 +33,10 @@ def detect(
 ) -> "GeoDataFrame":
     """The objects in a raster's path or URL, or in an xarray DataArray, one a row.
 
-    Options are those of the command: gsd, bands, min_score, method, chunk, halo, device, sampler
-    and seed. Without `workers` or `scheduler`, it runs on the current dask client if there is one,
+    Options are those of the command: gsd, bands, min_score, method, chunk, halo, device, sampler,
+    seed, diameter, width, length and set.
+
+    Without `workers` or `scheduler`, it runs on the current dask client if there is one,
     else on threads of this process. Workers on other machines need a `work` folder that all share.
     """
     checked = DetectOptions.checked({k: v for k, v in options.items() if v is not None})
@@ -59,7 +61,7 @@ def energy_maps(
     from mppflow.pipeline.dataset import lazy_maps
 
     options, model = DetectOptions.checked({"gsd": gsd, "bands": bands}), load_model(model)
-    opened = open_scene(scene, model.settings.resolution, gsd=options.gsd, bands=options.bands)
+    opened = open_scene_for(model, scene, gsd=options.gsd, bands=options.bands)
     return lazy_maps(opened, model)
 
 

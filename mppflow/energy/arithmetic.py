@@ -69,3 +69,14 @@ def softplus(value: Value) -> Value:
 @_compiled_as(lambda one, other: min(one, other))
 def minimum(one: Value, other: Value) -> Value:
     return one.minimum(other)
+
+
+@_compiled_as(lambda one, other: max(one, other))
+def maximum(one: Value, other: Value) -> Value:
+    return one.maximum(other)
+
+
+@_compiled_as(lambda condition, one, other: one if condition else other)
+def where(condition: Value, one: Value, other: Value) -> Value:
+    """Both values are worked out, so both must be finite."""
+    return condition * one + ~condition * other

@@ -41,6 +41,7 @@ class Energy:
     constant: float
     terms: tuple[WeightedTerm, ...]
     ranges: MarkRanges
+    is_round: bool = False  # objects are discs: as wide as they are long, and without an angle
 
     @property
     def reach(self) -> float:

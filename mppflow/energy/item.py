@@ -1,6 +1,7 @@
 """An object as the terms see it: its marks, and what the maps say of it."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +10,14 @@ from mppflow.energy.arithmetic import Value, cos, sigmoid, sin, sqrt
 from mppflow.energy.jit import formula
 
 # An object's five columns, then its centre logit and the costs of its width, length and angle.
-# With these readings, the energy of a configuration needs no maps.
+# A model with a probe adds its frame and the probe's measures. With these readings, the energy of
+# a configuration needs no maps.
 Rows = NDArray[np.float64]
 ROW_COLUMNS = 9
 LOGIT = 5
+MEASURES = 8
+FRAME_COLUMN, MEASURE_COLUMN = ROW_COLUMNS, ROW_COLUMNS + 1
+PROBED_COLUMNS = MEASURE_COLUMN + MEASURES
 
 
 class Item(NamedTuple):
@@ -29,6 +34,21 @@ class Item(NamedTuple):
     sin: Value
     radius: Value  # half the diagonal
     confidence: Value  # roughly the probability that it is real, by its looks alone
+    frame: Value = 0.0
+    # What the model's probe measured in the pixels. Each probe says what these mean.
+    m0: Value = 0.0
+    m1: Value = 0.0
+    m2: Value = 0.0
+    m3: Value = 0.0
+    m4: Value = 0.0
+    m5: Value = 0.0
+    m6: Value = 0.0
+    m7: Value = 0.0
+
+
+FIELDS = len(Item._fields)
+COS, RADIUS, FRAME = map(Item._fields.index, ("cos", "radius", "frame"))
+FIELD_OF_COLUMN = np.r_[:ROW_COLUMNS, FRAME:FIELDS]
 
 
 class Pair(NamedTuple):
@@ -39,28 +59,30 @@ class Pair(NamedTuple):
 
 
 @formula
-def item_of(
-    x: Value,
-    y: Value,
-    width: Value,
-    length: Value,
-    angle: Value,
-    logit: Value,
-    width_cost: Value,
-    length_cost: Value,
-    angle_cost: Value,
-) -> Item:
+def derived(width: Value, length: Value, angle: Value, logit: Value) -> tuple[Value, ...]:
+    """An item's cos, sin, radius and confidence."""
     radius = sqrt(width * width + length * length) / 2
     # A focal loss of exponent 2 shrinks log-odds about threefold, and blurred targets lower peaks.
-    confidence = sigmoid(3 * logit + 1.2)
-    return Item(
-        x, y, width, length, angle, logit, width_cost, length_cost, angle_cost,
-        cos(angle), sin(angle), radius, confidence,
-    )  # fmt: skip
+    return cos(angle), sin(angle), radius, sigmoid(3 * logit + 1.2)
+
+
+def fields_of(rows: Any) -> tuple[Value, ...]:
+    """The fields of items, as far as a tensor of rows (…, columns) has them."""
+    columns = rows.unbind(-1)
+    return (*columns[:ROW_COLUMNS], *derived(*columns[2 : LOGIT + 1]), *columns[ROW_COLUMNS:])
 
 
 def no_rows() -> Rows:
     return np.empty((0, ROW_COLUMNS))
+
+
+def joined_rows(parts: Iterable[Rows]) -> Rows:
+    """An empty part may lack the columns of a probe."""
+    return np.concatenate([part for part in parts if len(part)] or [no_rows()])
+
+
+def widened(rows: Rows, columns: int = PROBED_COLUMNS) -> Rows:
+    return np.pad(np.asarray(rows, float), ((0, 0), (0, columns - rows.shape[1])))
 
 
 def best_looking_first(rows: Rows) -> NDArray[np.intp]:

@@ -2,12 +2,18 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
 import numpy
+from llvmlite import ir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,34 +21,43 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Inner functions allocate nothing, so they can do without reference counts: the main cost of
 # passing arrays about.
 _INNER = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True}
+# Loops may be reordered to suit the processor, provided that they never meet a NaN.
+_LIBERTIES = {"reassoc", "nsz", "nnan", "arcp", "contract"}
 # Slots are converted to this, or numba would compile a routine once for each kind of integer.
 wide: Callable[[int], int] = numpy.int64  # type: ignore[assignment]
-_NEVER_COMPILED = ("energy.py", "tensors.py", "compiled.py", "peaks.py")
+YES: bool = numpy.True_  # type: ignore[assignment]  # likewise for True and False
+NO: bool = numpy.False_  # type: ignore[assignment]
+_choosing_folder = threading.RLock()
 
 
-def _cache_folder() -> str:
-    """Keyed on all compiled sources, since numba sees changes to the caller's file only."""
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256()
-    for pattern in ("shapes/marks.py", "shapes/window.py", "energy/**/*.py", "sampler/*.py"):
-        for path in sorted(package.glob(pattern)):
-            if path.name not in _NEVER_COMPILED:
-                digest.update(path.read_bytes())
+@cache
+def _digest(module: str) -> bytes:
+    """Of a module and of all that it imports from this package: numba watches one file alone."""
+    path = Path(__file__).parents[2].joinpath(*module.split("."))
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    text = path.read_text("utf-8") if path.exists() else ""
+    imported = re.findall(r"^from (mppflow[\w.]*) import", text, re.MULTILINE)
+    return hashlib.sha256(text.encode() + b"".join(map(_digest, imported))).digest()
+
+
+@contextmanager
+def _cache_for(*functions: Callable[..., Any]) -> Iterator[None]:
+    key = hashlib.sha256(b"".join(_digest(function.__module__) for function in functions))
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = os.environ.get("NUMBA_CACHE_DIR") or os.path.join(home, "mppflow")
-    return os.path.join(root, digest.hexdigest()[:16])
-
-
-CACHE_FOLDER = _cache_folder()
+    config: Any = numba.config
+    with _choosing_folder:
+        previous, config.CACHE_DIR = config.CACHE_DIR, os.path.join(root, key.hexdigest()[:16])
+        try:
+            yield
+        finally:
+            config.CACHE_DIR = previous
 
 
 def kernel(function: Function) -> Function:
     """An entry point: callable from Python, cached on disk, and free of the interpreter lock."""
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, CACHE_FOLDER  # type: ignore[attr-defined]
-    try:
+    with _cache_for(function):
         return numba.njit(cache=True, nogil=True, _nrt=True, **_OPTIONS)(function)  # type: ignore[call-overload]
-    finally:
-        numba.config.CACHE_DIR = previous  # type: ignore[attr-defined]
 
 
 def routine(function: Function) -> Function:
@@ -56,11 +71,45 @@ def inline(function: Function) -> Function:
 
 
 def vectorised(function: Function) -> Function:
-    """A routine whose loops may be reordered to suit the processor. It must never meet a NaN."""
-    liberties = {"reassoc", "nsz", "nnan", "arcp", "contract"}
-    return numba.njit(fastmath=liberties, **_INNER)(function)  # type: ignore[call-overload]
+    """A routine whose loops may be reordered. It must never meet a NaN."""
+    return numba.njit(fastmath=_LIBERTIES, **_INNER)(function)  # type: ignore[call-overload]
 
 
 def formula(function: Function) -> Function:
     """Arithmetic written once: compiled for numbers, and run as it stands on torch tensors."""
     return numba.extending.register_jitable(forceinline=True, error_model="numpy")(function)
+
+
+def plug_in(
+    template: Callable[..., float],
+    signature: str,
+    function: Callable[..., Any],
+    is_vectorised: bool = False,
+    **constants: Any,
+) -> Any:
+    """`template` as a C function, with `function` for its global PLUGGED. See `call`.
+
+    Terms and probes are compiled like this, each on its own, so that the sampler is compiled once
+    for all models, and a model pays only for what it uses.
+    """
+    names = template.__globals__ | constants | {"PLUGGED": formula(function)}
+    made = FunctionType(template.__code__, names)
+    made.__qualname__ = f"{template.__name__}_{function.__name__}"
+    liberties = _LIBERTIES if is_vectorised else False
+    is_ours = function.__module__.startswith("mppflow.")  # no other source is watched
+    with _cache_for(template, function):
+        return numba.cfunc(signature, cache=is_ours, error_model="numpy", fastmath=liberties)(made)
+
+
+@numba.extending.intrinsic
+def _call(typing: Any, address: Any, words: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = numba.core.cgutils.unpack_tuple(builder, arguments[1])
+        kind = ir.FunctionType(ir.DoubleType(), [value.type for value in values])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
+
+    return numba.float64(address, words), generate
+
+
+# call(address, words) runs a plug-in from compiled code. Each word is an address or an int64.
+call: Callable[[int, tuple[int, ...]], float] = _call  # type: ignore[assignment]

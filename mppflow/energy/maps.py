@@ -1,10 +1,11 @@
-"""What a network says of a window, kept only at the 2 × 2 px sites where a centre could be."""
+"""What the pixels of a window say, kept only at the 2 × 2 px sites where a centre could be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mppflow.energy.probes import Layers, Probing
 from mppflow.shapes.marks import BINS, MARKS
 from mppflow.shapes.window import Window
 
@@ -24,16 +25,29 @@ class Sites(NamedTuple):
     places: Array  # (sites, 2) int32: x and y of each site's first pixel in the scene
     logits: Array  # (sites, 2, 2) float32, by row and column
     costs: Array  # (sites, MARKS, BINS) uint8
+    layers: Layers | None = None  # of a model with a probe; always on the host
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        return {"places": self.places, "logits": self.logits, "costs": self.costs}
+
+    def changed(self, change: Callable[[Array], Array]) -> "Sites":
+        return Sites(change(self.places), change(self.logits), change(self.costs), self.layers)
+
+    def probing(self) -> Probing:
+        return self.layers.probing() if self.layers else Probing()
 
     def chosen(self, mask: Array) -> "Sites":
-        return Sites(*(array[mask] for array in self))
+        return self.changed(lambda array: array[mask])
 
     def on_host(self) -> "Sites":
-        return Sites(*(a if isinstance(a, np.ndarray) else a.cpu().numpy() for a in self))
+        return self.changed(lambda a: a if isinstance(a, np.ndarray) else a.cpu().numpy())
 
 
 def joined(parts: Sequence[Sites]) -> Sites:
-    return Sites(*(np.concatenate(arrays) for arrays in zip(no_sites(), *parts, strict=True)))
+    lists = zip(*(part.arrays.values() for part in (no_sites(), *parts)), strict=True)
+    places, logits, costs = map(np.concatenate, lists)
+    return Sites(places, logits, costs)
 
 
 def no_sites() -> Sites:
@@ -52,6 +66,7 @@ class Maps(NamedTuple):
     logits: Array  # (height, width) float32
     site_at: Array  # (height / 2, width / 2) int32: a row of `costs`, or −1
     costs: Array
+    probing: Probing = Probing()
 
 
 def lay_out(sites: Sites, window: Window) -> Maps:
@@ -63,6 +78,5 @@ def lay_out(sites: Sites, window: Window) -> Maps:
     site_at[row, column] = np.arange(len(row))
     logits = np.full((cover.height // 2, 2, cover.width // 2, 2), FLOOR, np.float32)
     logits[row, :, column, :] = sites.logits
-    return Maps(
-        cover.left, cover.top, logits.reshape(cover.height, cover.width), site_at, sites.costs
-    )
+    plane = logits.reshape(cover.height, cover.width)
+    return Maps(cover.left, cover.top, plane, site_at, sites.costs, sites.probing())

@@ -9,9 +9,10 @@ import math
 from typing import Any, NamedTuple
 
 from mppflow.energy.arithmetic import Value, exp
-from mppflow.energy.item import Item, item_of
-from mppflow.energy.jit import formula, inline, routine
+from mppflow.energy.item import COS, LOGIT, derived
+from mppflow.energy.jit import formula, inline
 from mppflow.energy.maps import COST_STEP, FLOOR, Maps
+from mppflow.energy.probes import probed, run_probe
 from mppflow.shapes.marks import BINS, MarkRanges
 
 
@@ -32,13 +33,13 @@ class Scales(NamedTuple):
     width_step: float
     length: float
     length_step: float
+    is_round: bool
 
 
-def scales_of(ranges: MarkRanges) -> Scales:
+def scales_of(ranges: MarkRanges, is_round: bool = False) -> Scales:
     min_width, max_width, min_length, max_length = map(math.log, ranges)
-    return Scales(
-        min_width, (max_width - min_width) / BINS, min_length, (max_length - min_length) / BINS
-    )
+    width_step, length_step = (max_width - min_width) / BINS, (max_length - min_length) / BINS
+    return Scales(min_width, width_step, min_length, length_step, is_round)
 
 
 @formula
@@ -58,14 +59,23 @@ def _marks(scales: Scales, point: Point) -> tuple[Value, Value, Value]:
 
 
 @inline
-def point_of(scales: Scales, item: Item) -> Point:
-    width = (math.log(item.width) - scales.width) / scales.width_step
-    length = (math.log(item.length) - scales.length) / scales.length_step
+def point_of(scales: Scales, item: Any) -> Point:
+    """Of the fields of an item."""
+    width = (math.log(item[2]) - scales.width) / scales.width_step
+    length = (math.log(item[3]) - scales.length) / scales.length_step
     last = BINS - 1e-9
-    angle = item.angle / math.pi % 1 * BINS
+    angle = item[4] / math.pi % 1 * BINS
     return Point(
-        item.x, item.y, min(max(width, 0.0), last), min(max(length, 0.0), last), min(angle, last)
+        item[0], item[1], min(max(width, 0.0), last), min(max(length, 0.0), last), min(angle, last)
     )
+
+
+@formula
+def shaped(scales: Scales, point: Point) -> Point:
+    """A disc has one mark, its length."""
+    if scales.is_round:
+        return Point(point.x, point.y, point.length, point.length, 0 * point.angle)
+    return point
 
 
 @inline
@@ -93,8 +103,9 @@ def _cost(costs: Any, site: int, mark: int, place: float) -> float:
     return total + after * costs[site, mark, high]
 
 
-@routine
-def read_item(maps: Maps, scales: Scales, point: Point) -> Item:
+@inline
+def read_item(maps: Maps, scales: Scales, point: Point, item: Any) -> None:
+    """Fill in the fields of an item."""
     x, y = point.x - maps.left, point.y - maps.top
     column, row = int(x), int(y)
     left, middle, right = _spline(x - column)
@@ -117,17 +128,29 @@ def read_item(maps: Maps, scales: Scales, point: Point) -> Item:
             length_cost += weight * _cost(maps.costs, site, 1, point.length)
             angle_cost += weight * _cost(maps.costs, site, 2, point.angle)
     unit = COST_STEP / max(total, 1e-9)
-    width, length, angle = _marks(scales, point)
-    costs = width_cost * unit, length_cost * unit, angle_cost * unit
-    return item_of(point.x, point.y, width, length, angle, logit, *costs)
+    item[0], item[1], item[LOGIT] = point.x, point.y, logit
+    item[2], item[3], item[4] = _marks(scales, point)
+    item[6], item[7], item[8] = width_cost * unit, length_cost * unit, angle_cost * unit
+    if maps.probing.address:
+        run_probe(maps.probing, item)
+    derive(item)
+
+
+@inline
+def derive(item: Any) -> None:
+    values = derived(item[2], item[3], item[4], item[LOGIT])
+    item[COS], item[COS + 1], item[COS + 2], item[COS + 3] = values
 
 
 def read_tensors(maps: Maps, scales: Scales, points: Any) -> Any:
-    """`read_item` for maps of tensors: points (…, 5) give rows (…, 9), differentiably."""
+    """`read_item` for maps of tensors: points (…, 5) give rows, differentiably.
+
+    A probe is compiled code: it runs on the host, and its measures have no slope.
+    """
     import torch
 
-    point = Point(*points.unbind(-1))
-    x, y, bins = point.x - maps.left, point.y - maps.top, points[..., 2:]
+    point = shaped(scales, Point(*points.unbind(-1)))
+    x, y, bins = point.x - maps.left, point.y - maps.top, torch.stack(point[2:], -1)
     steps = torch.arange(-1, 2, device=points.device)
     column, row = x.long(), y.long()
     logits = maps.logits[(row[..., None] + steps)[..., None], column[..., None, None] + steps]
@@ -146,4 +169,9 @@ def read_tensors(maps: Maps, scales: Scales, points: Any) -> Any:
     costs = (costs * torch.stack(_spline(bins - middle), -1)[..., None, :, :]).sum(-1)
     unit = COST_STEP / weight.sum(-1, keepdim=True).clamp(min=1e-9)
     objects = torch.stack([point.x, point.y, *_marks(scales, point), logit], -1)
-    return torch.cat([objects, (costs * weight[..., None]).sum(-2) * unit], -1)
+    rows = torch.cat([objects, (costs * weight[..., None]).sum(-2) * unit], -1)
+    if not maps.probing.address:
+        return rows
+    found = probed(maps.probing, rows.detach().flatten(0, -2).cpu().numpy())
+    found = torch.from_numpy(found).to(rows.device).unflatten(0, rows.shape[:-1])
+    return torch.cat([rows[..., :LOGIT], found[..., LOGIT:]], -1)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mppflow.energy.arithmetic import sqrt
 from mppflow.energy.energy import Energy, WeightedTerm
-from mppflow.energy.item import Item, Pair, Rows, item_of
+from mppflow.energy.item import FIELDS, Item, Pair, Rows, fields_of
 from mppflow.energy.term import Pooling, Term
 
 
@@ -102,8 +102,11 @@ def _table(
     parameters: Sequence[Tensor] | None,
     column_of: Callable[[Term, Tensor, Tensor, int], Tensor],
 ) -> Tensor:
-    items = item_of(*rows.unbind(-1))
-    y, z = (Item(*(field[index] for field in items)) for index in links.pairs)
+    fields = fields_of(rows)
+    if not len(rows):  # they may lack the columns of a probe
+        fields = fields[:1] * FIELDS
+    items = Item(*fields)
+    y, z = (Item(*(field[index] for field in fields)) for index in links.pairs)
     columns = [rows[:, :0]]
     for entry, values in zip(energy.terms, parameters or parameters_of(energy, rows), strict=True):
         term = entry.term
@@ -112,12 +115,14 @@ def _table(
             continue
         if term.objects == 2:
             value, near = pair_values(entry, y, z, values)
-            received = (value * z.confidence, value * y.confidence)
-            value = torch.cat(received if term.by_confidence else (value, value))
+            back = pair_values(entry, z, y, values)[0] if term.directed else value
+            if term.by_confidence:
+                value, back = value * z.confidence, back * y.confidence
+            value = torch.cat([value, back])
             near, members = near.repeat(2), torch.cat([links.pairs, links.pairs.flip(0)], 1)
         else:
             members = links.triples
-            centre, a, b = (Item(*(field[index] for field in items)) for index in members)
+            centre, a, b = (Item(*(field[index] for field in fields)) for index in members)
             value, near = triple_values(entry, centre, a, b, values)
         columns.append(column_of(term, value[near], members[:, near], len(rows))[:, None])
     return torch.cat(columns, 1)

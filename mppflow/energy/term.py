@@ -27,6 +27,7 @@ class Term:
     is_data: bool
     by_confidence: bool  # each neighbour counts in proportion to its confidence
     touching: bool  # neighbours are whatever could touch the object, not those within a radius
+    directed: bool = False  # f(y, z) is what y gets from z, and need not equal f(z, y)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A built-in term travels by name, so that a worker still knows it as one."""
@@ -61,10 +62,15 @@ def term(
     is_data: bool = False,
     by_confidence: bool = False,
     touching: bool = False,
+    directed: bool = False,
 ) -> Callable[[Callable[..., Value]], Term]:
     """Make a term of a function of one, two or three objects."""
-    if objects not in (1, 2, 3) or (objects != 2 and (by_confidence or touching)):
-        raise ValueError("a term takes 1, 2 or 3 objects; by_confidence and touching need 2")
+    if objects not in (1, 2, 3) or (objects != 2 and (by_confidence or touching or directed)):
+        raise ValueError(
+            "a term takes 1, 2 or 3 objects; by_confidence, touching and directed need 2"
+        )
     if objects == 3 and pooling != Pooling.MIN:
         raise ValueError("a term of three objects must be pooled by Pooling.MIN")
-    return lambda formula: Term(formula, objects, pooling, is_data, by_confidence, touching)
+    return lambda formula: Term(
+        formula, objects, pooling, is_data, by_confidence, touching, directed
+    )

@@ -13,8 +13,8 @@ from mppflow.ingestion.candidates import Candidate, Projection, digest
 from mppflow.ingestion.settings import IngestSettings
 from mppflow.ingestion.tokens import signed
 from mppflow.models.model import Model
+from mppflow.models.opening import open_scene_for
 from mppflow.scenes.georeference import Georeference
-from mppflow.scenes.opening import open_scene
 from mppflow.scenes.planning import plan_grid
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.window import Window
@@ -25,9 +25,9 @@ def open_candidate(candidate: Candidate, settings: IngestSettings, model: Model)
     urls = [signed(url, settings.signer) if is_remote(url) else url for url in candidate.urls]
     resolution = model.settings.resolution
     opened = partial(
-        open_scene,
+        open_scene_for,
+        model,
         urls if len(urls) > 1 else urls[0],
-        resolution,
         bands=settings.detect.bands or candidate.bands,
         name=candidate.name,
         datetime=candidate.datetime,

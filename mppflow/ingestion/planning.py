@@ -50,6 +50,8 @@ def make_plan(settings: IngestSettings, listing: Listing) -> Plan:
     """This also creates the catalogue, or finishes what a killed run left undone in it."""
     catalog = Catalog(settings.catalog, create=True)
     (model, current), options = _versions(catalog.models, settings.model), settings.recorded()
+    if settings.detect.adapts_model:  # refused now, not once a scene
+        settings.detect.applied_to(catalog.models.load(model))
     catalog.repair()
     records = catalog.records()
     withdrawn, retired = list(_withdrawn(records, listing)), superseded(records)

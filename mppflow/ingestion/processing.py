@@ -33,7 +33,7 @@ def process(
     catalog, options = Catalog(plan.settings.catalog), plan.settings.detect
     options = options.model_copy(update={"device": device_of(pool, options.device)})
     settings = plan.settings.model_copy(update={"detect": options})
-    detector = Detector(settings, catalog.models.load(plan.model), plan.model)
+    detector = Detector(settings, options.applied_to(catalog.models.load(plan.model)), plan.model)
     recorder, large = Recorder(catalog), []
     try:
         for job, attempt in _attempts(jobs, detector, pool, progress):

@@ -9,7 +9,7 @@ Image = NDArray[np.float32]  # (height, width, bands) in [0, 1]
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
-def degrade(image: Image, rng: np.random.Generator) -> Image:
+def degrade(image: Image, rng: np.random.Generator, heavy_noise: bool = True) -> Image:
     image = _recolour(image, rng)
     if rng.random() < 0.15:
         image = _shadow(image, rng)
@@ -23,7 +23,7 @@ def degrade(image: Image, rng: np.random.Generator) -> Image:
         image = image[..., :3] @ rng.dirichlet(20 * LUMA).astype(np.float32)[:, None]
     kind = rng.random()
     if kind < 0.4:
-        heavy = kind < 0.22 and not one_band
+        heavy = heavy_noise and kind < 0.22 and not one_band
         image = with_noise(image, rng.uniform(0.12, 0.36) if heavy else rng.uniform(0, 0.08), rng)
     return np.clip(image, 0, 1)
 

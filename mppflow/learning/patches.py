@@ -34,8 +34,10 @@ class Patch(NamedTuple):
 
 
 class PatchSource:
-    def __init__(self, real: Sequence[Example], simulated: Sequence[Example] = ()) -> None:
-        self.examples = [*real, *simulated]
+    def __init__(
+        self, real: Sequence[Example], simulated: Sequence[Example] = (), heavy_noise: bool = True
+    ) -> None:
+        self.examples, self._heavy_noise = [*real, *simulated], heavy_noise
         self.hard_places: deque[Place] = deque(maxlen=4000)
         self._real = len(real)
         # Damped, so that a few vast car parks do not crowd out every other kind of place.
@@ -49,7 +51,8 @@ class PatchSource:
     def draw(self, rng: np.random.Generator) -> Patch:
         patch = self._cut(self._choose_place(rng), rng)
         bands = patch.pixels.shape[2]
-        pixels = np.broadcast_to(degrade(patch.pixels, rng), (SIDE, SIDE, bands)).copy()
+        degraded = degrade(patch.pixels, rng, self._heavy_noise)
+        pixels = np.broadcast_to(degraded, (SIDE, SIDE, bands)).copy()
         objects = patch.objects
         if rng.random() < 0.08:  # the edge of a scene, or of its valid pixels
             hidden = beyond_random_line(SIDE, rng, nearest=8) > 0

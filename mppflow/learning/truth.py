@@ -44,7 +44,8 @@ def jittered(
 def rows_at(points: Points, maps: Maps, ranges: MarkRanges) -> Rows:
     if not len(points):
         return no_rows()
-    tensors = Maps(maps.left, maps.top, *map(torch.from_numpy, maps[2:]))
+    logits, site_at, costs = map(torch.from_numpy, (maps.logits, maps.site_at, maps.costs))
+    tensors = maps._replace(logits=logits, site_at=site_at, costs=costs)
     return read_tensors(tensors, scales_of(ranges), torch.from_numpy(points)).numpy()
 
 

@@ -27,7 +27,7 @@ SETTINGS_FILE, WEIGHTS_FILE, CARD_FILE = "model.toml", "network.safetensors", "R
 @dataclass(frozen=True)
 class Model:
     settings: ModelSettings = field(repr=False)
-    weights: bytes = field(repr=False)  # the network's, as safetensors
+    weights: bytes = field(repr=False)  # the network's, as safetensors; empty if it has none
     card: str = field(default="", repr=False)
     own_terms: tuple[WeightedTerm, ...] = ()  # a user's, which live in their program
 
@@ -52,18 +52,20 @@ class Model:
 
     @cached_property
     def energy(self) -> Energy:
-        stored = self.settings.energy.energy(self.settings.sizes.ranges)
-        return replace(stored, terms=stored.terms + self.own_terms)
+        return self._with_own_terms(self.settings.energy)
 
     @cached_property
     def scoring(self) -> Energy:
         """The energy whose intensities are the scores."""
-        stored = (self.settings.scoring or self.settings.energy).energy(self.settings.sizes.ranges)
+        return self._with_own_terms(self.settings.scoring or self.settings.energy)
+
+    def _with_own_terms(self, energy: EnergySettings) -> Energy:
+        stored = energy.energy(self.settings.sizes.ranges, self.settings.shape == "disc")
         return replace(stored, terms=stored.terms + self.own_terms)
 
     @property
     def schedule(self) -> Schedule:
-        return Schedule(**self.settings.schedule.model_dump())
+        return self.settings.schedule.schedule
 
     def with_terms(self, *terms: WeightedTerm) -> "Model":
         """The same model with more terms in its energy."""
@@ -85,7 +87,8 @@ class Model:
         if self.own_terms:
             raise ModelError("a model holds no code, so it cannot be saved with your own terms")
         root = os.fspath(folder).rstrip("/")
-        write_bytes(f"{root}/{WEIGHTS_FILE}", self.weights)
+        if self.weights:
+            write_bytes(f"{root}/{WEIGHTS_FILE}", self.weights)
         write_bytes(f"{root}/{CARD_FILE}", self.card.encode())
         # Last: without it, the folder is no model.
         settings = tomli_w.dumps(self.settings.model_dump(mode="json", exclude_none=True))
@@ -112,16 +115,19 @@ def load_model(model: "Location | Model" = DEFAULT_MODEL) -> Model:
             + suggestion(os.fspath(model), built_in_models())
         )
     settings = _read_settings(f"{root}/{SETTINGS_FILE}")
-    try:
-        weights = read_bytes(f"{root}/{WEIGHTS_FILE}")
-        deserialize(weights)
-    except (OSError, SafetensorError) as error:
-        message = f"{root}/{WEIGHTS_FILE} is missing or damaged: copy the model again"
-        raise ModelError(message) from error
+    weights = b"" if settings.evidence else _read_weights(f"{root}/{WEIGHTS_FILE}")
     has_card = system.isfile(f"{path}/{CARD_FILE}")
     return Model(
         settings, weights, read_text(f"{root}/{CARD_FILE}", ModelError) if has_card else ""
     )
+
+
+def _read_weights(location: str) -> bytes:
+    try:
+        deserialize(weights := read_bytes(location))
+    except (OSError, SafetensorError) as error:
+        raise ModelError(f"{location} is missing or damaged: copy the model again") from error
+    return weights
 
 
 def _read_settings(location: str) -> ModelSettings:

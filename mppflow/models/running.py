@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 from mppflow.energy.energy import Energy
 from mppflow.energy.item import LOGIT, Rows, best_looking_first, in_reading_order
 from mppflow.energy.maps import Sites, lay_out
+from mppflow.errors import ModelError
+from mppflow.evidence.evidence import Ground, Observer
 from mppflow.models.model import Model
 from mppflow.models.settings import CONSTANT, ModelSettings
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.peaks import local_maxima, without_duplicates
 from mppflow.sampler.schedule import Schedule
-from mppflow.shapes.objects import COLUMNS, WIDTH, Objects
+from mppflow.shapes.objects import COLUMNS, WIDTH, Objects, as_discs
 from mppflow.shapes.scored import Scored
 from mppflow.shapes.window import Window
 
@@ -47,6 +49,8 @@ class Sampler(Protocol):
 
 def predictor_of(model: Model, device: str = "cpu") -> "Predictor":
     """Loaded once in each process."""
+    if model.settings.evidence:
+        raise ModelError(f"{model.title} has no network: choose a model that has, such as vehicles")
     with _loading:
         return _predictor(model.weights, model.settings.channels, device)
 
@@ -57,6 +61,15 @@ def _predictor(weights: bytes, channels: tuple[int, int, int], device: str) -> "
     from mppflow.network.weights import network_of
 
     return Predictor(network_of(weights, channels), device)
+
+
+def observer_of(model: Model, ground: Ground, bounds: Window) -> Observer | None:
+    """None for a model with a network."""
+    settings = model.settings
+    if settings.evidence is None:
+        return None
+    view = settings.resolution, settings.sizes.ranges, settings.shape
+    return settings.evidence.observer(ground, bounds, *view)
 
 
 def sampler_of(energy: Energy, kind: str = "auto", device: str = "cpu") -> Sampler:
@@ -89,6 +102,7 @@ def peak_rows(settings: ModelSettings, sites: Sites, window: Window) -> Rows:
     """What the plain detector finds. Its rows have a logit, and no costs of marks."""
     maps = lay_out(sites.on_host(), window)
     objects, logits = local_maxima(maps, settings.sizes.ranges, window, settings.localmax.smoothing)
+    objects = as_discs(objects) if settings.shape == "disc" else objects
     rows = np.column_stack([objects, logits, np.zeros((len(objects), 3))])
     if settings.shape != "point":
         rows = rows[without_duplicates(objects, logits, settings.localmax.overlap)]

@@ -1,16 +1,19 @@
 """model.toml: everything about a model but its network's weights."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, SerializeAsAny, field_validator, model_validator
 
 from mppflow.energy.energy import RADIUS, Energy, WeightedTerm, weighted
 from mppflow.energy.terms import BUILT_IN
+from mppflow.evidence.evidence import Evidence, evidence_of
+from mppflow.sampler.jumps import jump_names
 from mppflow.sampler.schedule import Schedule
 from mppflow.settings import Settings, suggestion
 from mppflow.shapes.marks import MarkRanges
+from mppflow.shapes.objects import Shape
 
 FORMAT = 1
 CONSTANT = "constant"  # its name among a score's shares
@@ -79,9 +82,9 @@ class EnergySettings(Settings):
     def of(cls, energy: Energy) -> Self:
         return cls(constant=energy.constant, terms=tuple(map(TermSettings.of, energy.terms)))
 
-    def energy(self, ranges: MarkRanges) -> Energy:
+    def energy(self, ranges: MarkRanges, is_round: bool = False) -> Energy:
         terms = (weighted(t.kind, t.weight, t.name, t.radius, **t.parameters) for t in self.terms)
-        return Energy(self.constant, tuple(terms), ranges)
+        return Energy(self.constant, tuple(terms), ranges, is_round)
 
 
 _USUAL = Schedule()
@@ -96,6 +99,18 @@ class ScheduleSettings(Settings):
     diffusion: float = Field(default=_USUAL.diffusion, ge=0, le=1)
     diffusion_step: float = Field(default=_USUAL.diffusion_step, gt=0)
     intensity: float = Field(default=_USUAL.intensity, gt=0)
+    jumps: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+
+    @field_validator("jumps")
+    @classmethod
+    def _are_known(cls, jumps: dict[str, float]) -> dict[str, float]:
+        for name in jumps.keys() - jump_names():
+            raise ValueError(f"unknown jump '{name}': {suggestion(name, jump_names())}")
+        return jumps
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(**self.model_dump(exclude={"jumps"}), jumps=tuple(self.jumps.items()))
 
 
 class Calibration(Settings):
@@ -120,7 +135,7 @@ class ModelSettings(Settings):
     name: str = Field(pattern=r"^\w[\w.-]*$")
     version: str = Field(default="1", pattern=r"^\w[\w.+-]*$")
     label: str = Field(min_length=1)
-    shape: Literal["rectangle", "point"] = "rectangle"
+    shape: Shape = "rectangle"
     resolution: float = Field(gt=0)  # metres a pixel
     threshold: float = Field(default=0.5, ge=0, le=1)
     pruning: Literal["faintest", "weakest"] = "faintest"  # by centre logit, or by intensity
@@ -132,3 +147,16 @@ class ModelSettings(Settings):
     localmax: LocalMaxima = LocalMaxima()
     energy: EnergySettings
     scoring: EnergySettings | None = None  # a richer energy, for the scores alone
+    near_infrared: bool = False  # whether it sees NIR, red and green in a scene that has them
+    evidence: SerializeAsAny[Evidence] | None = None  # in place of a network
+
+    @field_validator("evidence", mode="before")
+    @classmethod
+    def _by_kind(cls, value: Any) -> Any:
+        return evidence_of(value) if isinstance(value, dict) else value
+
+    @model_validator(mode="after")
+    def _discs_have_one_size(self) -> Self:
+        if self.shape == "disc" and self.sizes.ranges[:2] != self.sizes.ranges[2:]:
+            raise ValueError("a disc is as wide as it is long: give both the same sizes")
+        return self

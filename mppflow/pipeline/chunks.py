@@ -35,15 +35,20 @@ def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
         return Report(int(work.read("chunks", chunk)["valid"]), is_reused=True)
     work.check_visible()
     core, free, seen = layout.core(chunk), layout.sampled(chunk), layout.seen(chunk)
+    keep, seen = free.padded(MARGIN).aligned(2), core if job.observe else seen
     pixels, valid = scene.read(seen)
     report.count = int(np.count_nonzero(valid[core.slices_in(seen)]))
     report.lap("reading")
     sites, rows = no_sites(), no_rows()
-    if report.count:
+    if report.count and job.observe:
+        sites = job.observe(keep)
+        report.lap("evidence")
+    elif report.count:
         predictor = predictor_of(job.model, job.options.device)
         report.lap("loading")
-        sites = predictor.sites(pixels, valid, seen, free.padded(MARGIN).aligned(2).clipped(seen))
+        sites = predictor.sites(pixels, valid, seen, keep.clipped(seen))
         report.lap("network")
+    if report.count:
         if job.options.method == "localmax":
             rows = peak_rows(job.model.settings, sites, free)
         else:
@@ -52,7 +57,9 @@ def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
         report.lap("sampling")
     owned = core.contains(rows)
     guests = rows[core.padded(BAND).contains(rows) & ~owned]
-    work.write("rims", chunk, guests=guests, **_rim(sites, core)._asdict())
+    # Evidence is cheap, and its probe needs whole layers: a seam observes its band again.
+    rim = no_sites() if job.observe else _rim(sites, core)
+    work.write("rims", chunk, guests=guests, **rim.arrays)
     work.write("chunks", chunk, rows=rows[owned], valid=np.array(report.count))
     return report.lap("writing")
 

@@ -16,6 +16,7 @@ import shapely
 
 from mppflow.errors import SettingsError
 from mppflow.models.model import Model
+from mppflow.models.running import observer_of
 from mppflow.network.windows import STRIDE
 from mppflow.pipeline.chunks import TILES_AT_ONCE, anneal_chunk, stage_tiles
 from mppflow.pipeline.devices import local_gpus, run_on
@@ -61,7 +62,9 @@ class Detection:
             else _box_round(aoi, max(2 * reach, model.scoring.reach)).clipped(bounds)
         )
         layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
-        self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach))
+        self._observer = observer_of(model, scene, bounds)
+        margin = self._observer.margin + 2 if self._observer else 0
+        self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach), margin=margin)
         self.chunks = self._chunks_worth_reading()
         self.count = self.valid_pixels = self.reused = 0
         self.seconds: Counter[str] = Counter()
@@ -73,7 +76,8 @@ class Detection:
             stage(pool, progress)
 
     def stage(self, pool: Workers, progress: Progress = silent, to_zarr: bool = True) -> None:
-        self._job = self._plan(device_of(pool, self.options.device))
+        device = device_of(pool, self.options.device)
+        self._job = self._plan("cpu" if self._observer else device)
         work, layout = self._job.work, self.layout
         work.create()
         # One chunk reads each pixel once, so a copy would only cost.
@@ -91,6 +95,7 @@ class Detection:
             filled.update(tile for tile, count in zip(batch, counts, strict=True) if count)
             self.seconds.update(report.seconds)
         self._source = staged
+        self._job = self._plan(self._job.options.device)
         self.chunks = [c for c in self.chunks if not filled.isdisjoint(layout.core(c).tiles(TILE))]
 
     def anneal(self, pool: Workers, progress: Progress = silent) -> None:
@@ -162,7 +167,8 @@ class Detection:
             None if self.aoi is None else self.aoi.wkb_hex,
         )
         work = WorkFolder(f"{self._root}/{WORK_PREFIX}{key}")
-        return Job(self.model, options, self.layout, work)
+        observe = partial(self._observer.sites, self._source) if self._observer else None
+        return Job(self.model, options, self.layout, work, observe)
 
     def _job_without_weights(self) -> Job:
         return replace(self._job, model=replace(self.model, weights=b"", card=""))

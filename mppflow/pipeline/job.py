@@ -2,12 +2,15 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mppflow.energy.maps import Sites
 from mppflow.models.model import Model
 from mppflow.pipeline.layout import Layout
 from mppflow.pipeline.options import DetectOptions
 from mppflow.pipeline.work import WorkFolder
+from mppflow.shapes.window import Window
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,7 @@ class Job:
     options: DetectOptions  # with the device decided
     layout: Layout
     work: WorkFolder
+    observe: Callable[[Window], Sites] | None = None  # the maps, for a model without a network
 
 
 @dataclass

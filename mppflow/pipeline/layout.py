@@ -40,6 +40,7 @@ class Layout:
     chunk_height: int
     halo: int  # of objects, at least 2·d_max
     context: int = 0  # 2·d_max of the energy that gives the scores
+    margin: int = 0  # of pixels that the evidence reads round its window
 
     def chunks_in(self, window: Window) -> Iterator[Chunk]:
         window = window.clipped(self.region)
@@ -64,8 +65,8 @@ class Layout:
 
     def seen(self, chunk: Chunk) -> Window:
         """Enough pixels for exact maps over the core and its seams, and for some over the halo."""
-        margin = max(self.halo + STRIDE, BAND + RECEPTIVE_RADIUS) + MARGIN
-        return seen_window(self.core(chunk), margin, self.scene)
+        margin = max(self.halo + STRIDE + self.margin, BAND + max(RECEPTIVE_RADIUS, self.margin))
+        return seen_window(self.core(chunk), margin + MARGIN, self.scene)
 
     def band(self, seam: Seam) -> Window:
         """It runs on past both corners, so that no corner lies at the end of every band."""

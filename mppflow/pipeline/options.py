@@ -1,10 +1,27 @@
 """The options of a detection."""
 
-from typing import Any, Literal
+import json
+import re
+from contextlib import suppress
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import BeforeValidator, Field, PositiveInt, field_validator, model_validator
 
+from mppflow.models.adapting import overridden, resized
+from mppflow.models.model import Model
 from mppflow.settings import Settings
+
+
+def _span(value: Any) -> Any:
+    parts = re.split(r"\s*[-–,]\s*", value.strip()) if isinstance(value, str) else value
+    with suppress(TypeError, ValueError):
+        least, largest = map(float, parts)
+        if 0 < least < largest:
+            return least, largest
+    raise ValueError(f"give the least and the largest size in metres, such as 3-7, not {value!r}")
+
+
+Metres = Annotated[tuple[float, float], BeforeValidator(_span)]
 
 
 class DetectOptions(Settings):
@@ -17,6 +34,10 @@ class DetectOptions(Settings):
     device: Literal["auto", "cpu", "cuda"] = "auto"
     sampler: Literal["auto", "compiled", "torch"] = "auto"
     seed: int = Field(default=0, ge=0, lt=2**63)
+    diameter: Metres | None = None
+    width: Metres | None = None
+    length: Metres | None = None
+    set: dict[str, Any] = Field(default_factory=dict)  # by path in model.toml
 
     @field_validator("bands", mode="before")
     @classmethod
@@ -24,3 +45,32 @@ class DetectOptions(Settings):
         if isinstance(value, int):
             return (value,)
         return value.replace(",", " ").split() if isinstance(value, str) else value
+
+    @field_validator("set", mode="before")
+    @classmethod
+    def _allow_assignments(cls, value: Any) -> Any:
+        if not isinstance(value, list | tuple | str):
+            return value
+        changes = {}
+        for assignment in [value] if isinstance(value, str) else value:
+            path, equals, text = map(str.strip, str(assignment).partition("="))
+            if not equals:
+                raise ValueError(f"give NAME=VALUE, not {assignment!r}")
+            changes[path] = text
+            with suppress(ValueError):
+                changes[path] = json.loads(text)
+        return changes
+
+    @model_validator(mode="after")
+    def _sizes_once(self) -> Self:
+        if self.diameter and (self.width or self.length):
+            raise ValueError("--diameter sets both --width and --length: give one or the others")
+        return self
+
+    @property
+    def adapts_model(self) -> bool:
+        return bool(self.diameter or self.width or self.length or self.set)
+
+    def applied_to(self, model: Model) -> Model:
+        width, length = self.width or self.diameter, self.length or self.diameter
+        return resized(overridden(model, self.set), width, length)

@@ -11,6 +11,7 @@ from typing import Any
 
 from mppflow.errors import MppflowError, RunError, SettingsError
 from mppflow.models.model import DEFAULT_MODEL, Model, load_model
+from mppflow.models.opening import open_scene_for
 from mppflow.pipeline.cluster import Workers, connect
 from mppflow.pipeline.detection import WORK_PREFIX, Detection
 from mppflow.pipeline.devices import local_gpus
@@ -19,7 +20,6 @@ from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import InProcess, device_of
 from mppflow.progress import Progress, silent
 from mppflow.scenes.failures import cause_of, label_of
-from mppflow.scenes.opening import open_scene
 from mppflow.storage import Location, filesystem, is_remote
 from mppflow.tables.writing import check_output, write_table
 
@@ -27,8 +27,8 @@ from mppflow.tables.writing import check_output, write_table
 def open_detection(
     source: Any, model: Location | Model, options: DetectOptions, work: Location, aoi: Any = None
 ) -> Detection:
-    model = load_model(model)
-    scene = open_scene(source, model.settings.resolution, gsd=options.gsd, bands=options.bands)
+    model = options.applied_to(load_model(model))
+    scene = open_scene_for(model, source, gsd=options.gsd, bands=options.bands)
     if aoi is not None:
         from mppflow.tables.aoi import read_aoi
 

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from mppflow.energy.item import Rows, in_reading_order, no_rows
+from mppflow.energy.item import Rows, in_reading_order, joined_rows
 from mppflow.energy.maps import MARGIN, Sites, joined
 from mppflow.models.running import sampler_of
 from mppflow.pipeline.job import Job, Report
@@ -21,10 +19,10 @@ class Sources(NamedTuple):
 
 def standing_rows(job: Job, window: Window, sources: Sources) -> Rows:
     parts = [job.work.read("chunks", chunk)["rows"] for chunk in sources.chunks]
-    rows = np.concatenate([no_rows(), *(part[window.contains(part)] for part in parts)])
+    rows = joined_rows(part[window.contains(part)] for part in parts)
     for seam in sources.seams:
         outside = rows[~job.layout.band(seam).contains(rows)]
-        rows = np.concatenate([outside, job.work.read("seams", seam)["rows"]])
+        rows = joined_rows([outside, job.work.read("seams", seam)["rows"]])
     return in_reading_order(rows[window.contains(rows)])
 
 
@@ -38,13 +36,16 @@ def reconcile_seam(job: Job, task: tuple[Seam, Sources]) -> Report:
     before = standing_rows(job, band.padded(job.layout.halo), sources)
     near = set(job.layout.chunks_in(band.padded(MARGIN)))
     rims = [job.work.read("rims", chunk) for chunk in sources.chunks if chunk in near]
-    sites = joined([Sites(*(rim[name] for name in Sites._fields)) for rim in rims])
-    guests = np.concatenate([rim["guests"] for rim in rims])
+    if job.observe:
+        sites = job.observe(band.padded(MARGIN).aligned(2))
+    else:
+        sites = joined([Sites(rim["places"], rim["logits"], rim["costs"]) for rim in rims])
+    guests = joined_rows(rim["guests"] for rim in rims)
 
     sampler, inside = sampler_of(job.model.energy), band.contains(before)
     schedule, proposals = job.model.schedule.cool(), guests[band.contains(guests)]
     rows = sampler.anneal(sites, band, schedule, job.options.seed, before, proposals)
-    if sampler.total(np.concatenate([before[~inside], rows])) > sampler.total(before):
+    if sampler.total(joined_rows([before[~inside], rows])) > sampler.total(before):
         # Descent alone cannot raise the energy, and still clears doubles and fills holes.
         frozen = schedule._replace(sweeps=0)
         rows = sampler.anneal(sites, band, frozen, job.options.seed, before, proposals)

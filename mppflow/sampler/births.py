@@ -84,12 +84,12 @@ def draw(maps: Maps, births: Births, stream: np.ndarray) -> Point:
 
 
 @routine
-def density(maps: Maps, births: Births, point: Point) -> float:
+def density(maps: Maps, births: Births, point: Point, is_round: bool) -> float:
     """Of `draw`, for each pixel of area, relative to marks that are uniform over their bins."""
     column, row = math.floor(point.x) - maps.left, math.floor(point.y) - maps.top
     site = maps.site_at[row // 2, column // 2]
     result = pixel_mass(float(maps.logits[row, column])) / births.cumulative[-1]
-    for mark in range(MARKS):
+    for mark in range(1, 2) if is_round else range(0, MARKS):  # noqa: PIE808
         cost = maps.costs[site, mark, min(int(point[2 + mark]), BINS - 1)]
         result *= BINS * _PROBABILITY[cost] / _mark_mass(maps, site, mark)
     return result

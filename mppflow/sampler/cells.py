@@ -1,21 +1,33 @@
 """Visits to cells: the Markov chain itself."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from mppflow.energy.item import FRAME
 from mppflow.energy.jit import kernel, routine, wide
+from mppflow.energy.probes import frame_of
 from mppflow.sampler.births import Births, density, draw, survey
 from mppflow.sampler.moves import World, diffuse, energy_at, put_down, shift, take_up
 from mppflow.sampler.randomness import rekey, uniform
-from mppflow.sampler.schedule import Schedule
 from mppflow.sampler.store import collect, give_back, take_slot
 from mppflow.shapes.window import Window
 
 
+class Mix(NamedTuple):
+    """The numbers of a `Schedule` that a visit needs."""
+
+    effort: float
+    births: float
+    diffusion: float
+    diffusion_step: float
+    intensity: float
+
+
 @kernel
 def visit_cells(
-    world: World, cells: np.ndarray, schedule: Schedule, temperature: float, seed: int, sweep: int
+    world: World, cells: np.ndarray, mix: Mix, temperature: float, seed: int, sweep: int
 ) -> None:
     """`cells` has rows of (left, top, right, bottom). Their order within a colour is free."""
     largest = 0
@@ -29,7 +41,7 @@ def visit_cells(
         if pixels:
             rekey(stream, (seed, sweep, left, top))
             births = Births(room.pixels[:pixels], room.cumulative[:pixels])
-            _visit(world, cell, births, members, schedule, temperature, stream)
+            _visit(world, cell, births, members, mix, temperature, stream)
 
 
 @routine
@@ -38,18 +50,19 @@ def _visit(
     cell: Window,
     births: Births,
     members: np.ndarray,
-    schedule: Schedule,
+    mix: Mix,
     temperature: float,
     stream: np.ndarray,
 ) -> None:
-    store, count = world.store, _list_members(world, cell, members)
+    store, count = world.store, list_members(world, cell, members)
+    is_round = world.scales.is_round
     # The number of steps must not depend on the objects, or the chain would be biased.
-    for _ in range(math.ceil(schedule.effort * births.cumulative[-1])):
+    for _ in range(math.ceil(mix.effort * births.cumulative[-1])):
         kind, pick, chance = uniform(stream), int(uniform(stream) * count), uniform(stream)
-        if kind < schedule.births:
+        if kind < mix.births:
             store.notes[0].moves += 1
             point = draw(world.maps, births, stream)
-            odds = schedule.intensity / (density(world.maps, births, point) * (count + 1))
+            odds = mix.intensity / (density(world.maps, births, point, is_round) * (count + 1))
             if chance < odds * math.exp(-energy_at(world, cell, point) / temperature):
                 members[count] = take_slot(store)
                 if members[count] >= 0:
@@ -59,31 +72,34 @@ def _visit(
         if count == 0:
             continue
         slot = wide(members[pick])
-        if kind < 2 * schedule.births:
+        if kind < 2 * mix.births:
             store.notes[0].moves += 1
             point, energy = take_up(world, slot)
-            odds = density(world.maps, births, point) * count / schedule.intensity
+            odds = density(world.maps, births, point, is_round) * count / mix.intensity
             if chance < odds * math.exp(energy / temperature):
                 give_back(store, slot)
                 count -= 1
                 members[pick] = members[count]
             else:
                 put_down(world, slot, point)
-        elif kind < 2 * schedule.births + schedule.diffusion:
-            diffuse(world, cell, slot, temperature, schedule.diffusion_step, stream)
+        elif kind < 2 * mix.births + mix.diffusion:
+            diffuse(world, cell, slot, temperature, mix.diffusion_step, stream)
         else:
             shift(world, cell, slot, temperature, stream)
 
 
 @routine
-def _list_members(world: World, cell: Window, members: np.ndarray) -> int:
+def list_members(world: World, cell: Window, members: np.ndarray) -> int:
     """The cell's objects from left to right, an order that owes nothing to their slots."""
     items, count = world.store.items, 0
     x, y = (cell.left + cell.right) / 2, (cell.top + cell.bottom) / 2
     radius = math.hypot(cell.right - x, cell.bottom - y) + 1
     for index in range(collect(world.store, x, y, radius, 0.0, -math.inf, members)):
         slot = members[index]
-        if cell.left <= items[slot, 0] < cell.right and cell.top <= items[slot, 1] < cell.bottom:
+        is_in = (
+            cell.left <= items[slot, 0] < cell.right and cell.top <= items[slot, 1] < cell.bottom
+        )
+        if is_in and items[slot, FRAME] == frame_of(world.maps.probing):
             place = count
             while place and items[members[place - 1], 0] > items[slot, 0]:
                 members[place] = members[place - 1]

@@ -3,151 +3,126 @@
 import math
 from typing import Any
 
-from mppflow.energy.item import Item
-from mppflow.energy.jit import inline, routine, vectorised
-from mppflow.energy.packed import (
-    Packed,
-    empty_pool,
-    pool_value,
-    pooled_with,
-    single_value,
-    triple_value,
-)
+from mppflow.energy.jit import call, inline, routine, wide
+from mppflow.energy.packed import Packed, empty_pool, numbers_of, pool_value, pooled_with
+from mppflow.energy.plugging import GIVEN, POOLS, TAKEN
 from mppflow.energy.term import Pooling
 from mppflow.sampler.neighbours import exchange, gather, within_reach
-from mppflow.sampler.store import GIVEN, TAKEN, Store, item_at, link, unlink
-
-POOL, CHANGE = 0, 1  # the rows of Store.own
+from mppflow.sampler.store import CHANGE, POOL, Store, address_of, link, unlink
 
 
 @inline
-def _distance(y: Item, z: Item) -> float:
-    return math.sqrt((z.x - y.x) * (z.x - y.x) + (z.y - y.y) * (z.y - y.y))
-
-
-@routine
-def insertion_energy(store: Store, energy: Packed, y: Item, into: int) -> float:
-    """U(objects and y) − U(objects). Unless `into` is −1, y is then put in that slot."""
-    gather(store, energy, y)
-    terms, own, near, around, pools = energy.terms, store.own, store.near, store.around, store.pools
+def weigh(store: Store, energy: Packed, slot: int, keep: bool) -> float:
+    """`insertion_energy`, merged into its caller."""
+    gather(store, energy, slot)
+    terms, own, total = energy.terms, store.own, energy.constant
     for index in range(energy.first_pair):
-        own[CHANGE, index] = single_value(terms[index], (y,))
-    for index in range(energy.first_pair, energy.first_triple):
-        pooling, count = terms[index].pooling, within_reach(store, terms[index])
-        exchange(terms[index], (y, around, count))
-        own[POOL, index], own[CHANGE, index] = _pooled(pooling, around, pools, near, count, index)
-        for place in range(count if into >= 0 else 0):
-            slot = near[0, place]
-            pools[slot, index] = pooled_with(pooling, pools[slot, index], around[GIVEN, place])
-    for index in range(energy.first_triple, len(terms)):
-        own[CHANGE, index] = 0.0
-        _join_triples(store, energy, index, y, into >= 0)
-
-    total = energy.constant
-    for index in range(len(terms)):
-        if index >= energy.first_pair:
-            own[CHANGE, index] += pool_value(terms[index].pooling, own[POOL, index])
-        total += terms[index].weight * own[CHANGE, index]
-    if into >= 0:
+        term = terms[index]
+        own[CHANGE, index] = call(term.address, (numbers_of(term), address_of(store, slot)))
+        total += term.weight * own[CHANGE, index]
+    for index in range(energy.first_pair, len(terms)):
+        term = terms[index]
+        if index < energy.first_triple:
+            change = exchange(store, term, index, slot)
+            for place in range(within_reach(store, term) if keep else 0):
+                before, given = store.around[POOLS + index, place], store.around[GIVEN, place]
+                store.pools[store.near[0, place], index] = pooled_with(term.pooling, before, given)
+        else:
+            change = _join_triples(store, energy, index, slot, keep)
+        own[CHANGE, index] = change + pool_value(term.pooling, own[POOL, index])
+        total += term.weight * own[CHANGE, index]
+    if keep:
         for index in range(energy.first_pair, len(terms)):
-            store.pools[into, index] = own[POOL, index]
-        link(store, into, y)
+            store.pools[slot, index] = own[POOL, index]
+        link(store, slot)
     return total
 
 
-@vectorised
-def _pooled(
-    pooling: int, around: Any, pools: Any, near: Any, count: int, index: int
-) -> tuple[float, float]:
-    """An object's own pool, and its change to its neighbours' values."""
-    pool, change = empty_pool(pooling), 0.0
-    if pooling == Pooling.SATURATED:  # the widest terms, so they get a loop of their own
-        for place in range(count):
-            before, given = 1 + pools[near[0, place], index], around[GIVEN, place]
-            pool += around[TAKEN, place]
-            change += given / (before * (before + given))
-        return pool, change
-    for place in range(count):
-        before = pools[near[0, place], index]
-        after = pooled_with(pooling, before, around[GIVEN, place])
-        pool = pooled_with(pooling, pool, around[TAKEN, place])
-        change += pool_value(pooling, after) - pool_value(pooling, before)
-    return pool, change
+@routine
+def insertion_energy(store: Store, energy: Packed, slot: int, keep: bool) -> float:
+    """U(objects and the one written in `slot`) − U(objects). With `keep`, it then joins them."""
+    return weigh(store, energy, slot, keep)
 
 
 @inline
-def _give(store: Store, term: Any, index: int, slot: int, value: float, keep: bool) -> None:
-    before = store.pools[slot, index]
-    after = pooled_with(term.pooling, before, value)
-    store.own[CHANGE, index] += pool_value(term.pooling, after) - pool_value(term.pooling, before)
-    if keep:
-        store.pools[slot, index] = after
+def _are_near(store: Store, term: Any, one: int, other: int) -> bool:
+    items = store.items
+    dx, dy = items[one, 0] - items[other, 0], items[one, 1] - items[other, 1]
+    return dx * dx + dy * dy < term.radius * term.radius
+
+
+@inline
+def _triple_value(store: Store, term: Any, y: int, a: int, b: int) -> float:
+    objects = address_of(store, y), address_of(store, a), address_of(store, b)
+    return call(term.address, (numbers_of(term), *objects))
 
 
 @routine
-def _join_triples(store: Store, energy: Packed, index: int, y: Item, keep: bool) -> None:
-    term, near = energy.terms[index], store.near[0, : store.notes[0].gathered]
-    store.own[POOL, index] = _least_triple(store, term, y, near, -1)
-    for slot in near:
-        z = item_at(store, slot)
-        if _distance(y, z) < term.radius:
-            least = math.inf
+def _join_triples(store: Store, energy: Packed, index: int, slot: int, keep: bool) -> float:
+    """Set the object's own pool, and give the change to its neighbours' values."""
+    term, near, change = energy.terms[index], store.near[0, : store.notes[0].gathered], 0.0
+    store.own[POOL, index] = _least_triple(store, term, slot, near)
+    for one in near:
+        if _are_near(store, term, slot, one):
+            before = after = store.pools[one, index]
             for other in near:
-                if other != slot and _distance(z, item_at(store, other)) < term.radius:
-                    least = min(least, triple_value(term, (z, y, item_at(store, other))))
-            _give(store, term, index, slot, least, keep)
+                if other != one and _are_near(store, term, one, other):
+                    after = min(after, _triple_value(store, term, one, slot, other))
+            change += pool_value(term.pooling, after) - pool_value(term.pooling, before)
+            if keep:
+                store.pools[one, index] = after
+    return change
 
 
 @inline
-def _least_triple(store: Store, term: Any, y: Item, near: Any, itself: int) -> float:
+def _least_triple(store: Store, term: Any, slot: int, near: Any) -> float:
     least = math.inf
     for one in near:
-        a = item_at(store, one)
-        if one != itself and _distance(y, a) < term.radius:
+        if one != slot and _are_near(store, term, slot, one):
             for other in near:
-                b = item_at(store, other)
-                if other < one and other != itself and _distance(y, b) < term.radius:
-                    least = min(least, triple_value(term, (y, a, b)))
+                if other < one and other != slot and _are_near(store, term, slot, other):
+                    least = min(least, _triple_value(store, term, slot, one, other))
     return least
 
 
 @routine
-def lift(store: Store, energy: Packed, slot: int) -> Item:
-    """Take an object out. Its slot stays reserved."""
-    y, pools = item_at(store, slot), store.pools
+def lift(store: Store, energy: Packed, slot: int) -> None:
+    """Take an object out. Its slot stays reserved, and still holds it."""
+    pools, around = store.pools, store.around
     unlink(store, slot)
     for index in range(energy.first_pair, len(energy.terms)):
-        gather(store, energy, y)  # anew if a neighbour has been pooled afresh
+        gather(store, energy, slot)  # anew if a neighbour has been pooled afresh
         term, count, stale = energy.terms[index], within_reach(store, energy.terms[index]), 0
         if index < energy.first_triple:
-            exchange(term, (y, store.around, count))
+            exchange(store, term, index, slot)
         if term.pooling < Pooling.MAX:
             for place in range(count):
-                pools[store.near[0, place], index] -= store.around[GIVEN, place]
+                around[POOLS + index, place] -= around[GIVEN, place]
+                pools[store.near[0, place], index] = around[POOLS + index, place]
             continue
         for place in range(count):
-            other, given = store.near[0, place], store.around[GIVEN, place]
+            other, pool = store.near[0, place], pools[store.near[0, place], index]
             if index >= energy.first_triple:
-                is_stale = _distance(y, item_at(store, other)) < term.radius
-            else:  # only if y set the extreme
-                pool = pools[other, index]
-                is_stale = pool != empty_pool(term.pooling) and abs(given - pool) <= 1e-9
+                is_stale = _are_near(store, term, slot, other)
+            else:  # only if the object set the extreme
+                is_stale = pool != empty_pool(term.pooling)
+                is_stale = is_stale and abs(around[GIVEN, place] - pool) <= 1e-9
             store.near[1, stale] = other
             stale += is_stale
         for other in store.near[1, :stale]:
-            _pool_afresh(store, energy, index, other)
-    return y
+            _pool_afresh(store, energy, index, wide(other))
+            store.notes[0].gathered = -1
 
 
 @routine
 def _pool_afresh(store: Store, energy: Packed, index: int, slot: int) -> None:
-    term, y = energy.terms[index], item_at(store, slot)
-    gather(store, energy, y)
+    term = energy.terms[index]
+    gather(store, energy, slot)
     near = store.near[0, : within_reach(store, term)]
     if index >= energy.first_triple:
-        store.pools[slot, index] = _least_triple(store, term, y, near, slot)
+        store.pools[slot, index] = _least_triple(store, term, slot, near)
         return
-    exchange(term, (y, store.around, len(near)))
+    exchange(store, term, index, slot)
     pool = empty_pool(term.pooling)
     for place in range(len(near)):
         if near[place] != slot:

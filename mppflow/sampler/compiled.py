@@ -8,13 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mppflow.energy.energy import Energy
-from mppflow.energy.item import LOGIT, ROW_COLUMNS, Rows, in_reading_order, no_rows
+from mppflow.energy.item import (
+    FIELD_OF_COLUMN,
+    FRAME,
+    LOGIT,
+    ROW_COLUMNS,
+    Rows,
+    in_reading_order,
+    no_rows,
+)
 from mppflow.energy.maps import Maps, Sites, lay_out
-from mppflow.energy.packed import packed
+from mppflow.energy.packing import packed
 from mppflow.energy.readings import scales_of
-from mppflow.sampler.cells import visit_cells
+from mppflow.sampler.cells import Mix, visit_cells
 from mppflow.sampler.greedy import improve, load
 from mppflow.sampler.intensities import measure
+from mppflow.sampler.jumps import jump_named
 from mppflow.sampler.moves import World
 from mppflow.sampler.peaks import local_maxima
 from mppflow.sampler.schedule import Schedule, cell_side
@@ -41,17 +50,21 @@ def coloured_cells(free: Window, side: int, seed: int, sweep: int) -> list[NDArr
 
 
 class Chain:
-    """Objects that change inside `free`, among others that are frozen outside it."""
+    """Objects that change inside `free`, among others frozen outside it or in other frames."""
 
     def __init__(self, energy: Energy, maps: Maps, free: Window, present: Rows) -> None:
         self._energy, self._free = energy, Window(*map(int, free))
         # One object on every pixel where a centre may lie is more than any useful energy holds.
-        store = _store_of(energy, present, free.padded(int(energy.reach)), 4 * len(maps.costs))
-        self.world = World(store, packed(energy), maps, scales_of(energy.ranges))
+        slots, is_probed = len(present) + 4 * len(maps.costs) + 1, bool(maps.probing.address)
+        store = empty_store(free.padded(int(energy.reach)), slots, len(energy.terms), is_probed)
+        self.world = World(store, packed(energy), maps, scales_of(energy.ranges, energy.is_round))
+        load(store, self.world.energy, np.ascontiguousarray(present, float))
+        self._fields = FIELD_OF_COLUMN[: None if is_probed else ROW_COLUMNS]
 
     @property
     def rows(self) -> Rows:
-        return in_reading_order(self.world.store.items[self._slots(), :ROW_COLUMNS])
+        """Those of the maps' frame."""
+        return in_reading_order(self.world.store.items[np.ix_(self._slots(), self._fields)])
 
     @property
     def energy(self) -> float:
@@ -70,8 +83,11 @@ class Chain:
     def visit(
         self, cells: np.ndarray, schedule: Schedule, temperature: float, seed: int, number: int
     ) -> None:
-        floats = Schedule(*map(float, schedule))  # type: ignore[arg-type]
-        visit_cells(self.world, cells, floats, float(temperature), int(seed), int(number))
+        mix = Mix(*(float(getattr(schedule, name)) for name in Mix._fields))
+        step = float(temperature), int(seed), int(number)
+        visit_cells(self.world, cells, mix, *step)
+        for name, effort in schedule.jumps:
+            jump_named(name)(self.world, cells, schedule, *step, float(effort))
 
     def offer(self, objects: Objects) -> None:
         """Add, in the order given, those that lower the energy."""
@@ -87,7 +103,9 @@ class Chain:
         improve(self.world, self._free, slots, np.empty((0, COLUMNS)))
 
     def _slots(self) -> NDArray[np.intp]:
-        return np.flatnonzero(self.world.store.following != ABSENT)
+        store = self.world.store
+        slots = np.flatnonzero(store.following[: store.notes["slots"][0]] != ABSENT)
+        return slots[store.items[slots, FRAME] == self.world.maps.probing.header[1]]
 
 
 class AnyChain(Protocol):
@@ -153,16 +171,17 @@ class CompiledSampler:
 
     def changes_in_order(self, rows: Rows) -> NDArray[np.float64]:
         """As `changes`, but each object among those before it alone."""
-        store = empty_store(_window_round(rows), len(rows) + 1, len(self.energy.terms))
+        store = _room_for(self.energy, rows)
         return load(store, packed(self.energy), np.ascontiguousarray(rows, float))
 
 
-def _window_round(rows: Rows) -> Window:
+def _room_for(energy: Energy, rows: Rows) -> Store:
     centres = rows[:, :2] if len(rows) else np.zeros((1, 2))
-    return Window(*map(int, (*centres.min(axis=0), *centres.max(axis=0))))
+    window = Window(*map(int, (*centres.min(axis=0), *centres.max(axis=0))))
+    return empty_store(window, len(rows) + 1, len(energy.terms), rows.shape[1] > ROW_COLUMNS)
 
 
-def _store_of(energy: Energy, rows: Rows, window: Window | None = None, spare: int = 0) -> Store:
-    store = empty_store(window or _window_round(rows), len(rows) + spare + 1, len(energy.terms))
+def _store_of(energy: Energy, rows: Rows) -> Store:
+    store = _room_for(energy, rows)
     load(store, packed(energy), np.ascontiguousarray(rows, float))
     return store

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mppflow.energy.item import item_of
-from mppflow.energy.jit import kernel
+from mppflow.energy.item import FIELD_OF_COLUMN
+from mppflow.energy.jit import YES, kernel
 from mppflow.energy.packed import Packed
-from mppflow.energy.readings import Point
-from mppflow.sampler.changes import CHANGE, insertion_energy
+from mppflow.energy.readings import Point, derive
+from mppflow.sampler.changes import insertion_energy
 from mppflow.sampler.moves import World, descend, energy_at, put_down, take_up
-from mppflow.sampler.store import Store, give_back, take_slot
+from mppflow.sampler.store import CHANGE, Store, give_back, take_slot
 from mppflow.shapes.window import Window
 
 
@@ -16,9 +16,12 @@ from mppflow.shapes.window import Window
 def load(store: Store, energy: Packed, rows: np.ndarray) -> np.ndarray:
     """Add objects in order. Gives what each added to each unweighted term."""
     changes = np.empty((len(rows), len(energy.terms)))
-    for number, r in enumerate(rows):
-        item = item_of(r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7], r[8])
-        store.notes[0].energy += insertion_energy(store, energy, item, take_slot(store))
+    for number in range(len(rows)):
+        slot = take_slot(store)
+        for column in range(rows.shape[1]):
+            store.items[slot, FIELD_OF_COLUMN[column]] = rows[number, column]
+        derive(store.items[slot])
+        store.notes[0].energy += insertion_energy(store, energy, slot, YES)
         for index in range(len(energy.terms)):
             changes[number, energy.terms[index].place] = store.own[CHANGE, index]
     return changes

@@ -4,15 +4,17 @@ import heapq
 
 import numpy as np
 
-from mppflow.energy.jit import kernel, routine, wide
+from mppflow.energy.item import RADIUS
+from mppflow.energy.jit import YES, kernel, routine, wide
 from mppflow.energy.packed import Packed
-from mppflow.sampler.changes import CHANGE, insertion_energy, lift
-from mppflow.sampler.store import Store, collect, item_at
+from mppflow.sampler.changes import insertion_energy, lift
+from mppflow.sampler.store import CHANGE, Store, collect
 
 
 @routine
 def _measure(store: Store, energy: Packed, slot: int, changes: np.ndarray) -> float:
-    total = insertion_energy(store, energy, lift(store, energy, slot), slot)
+    lift(store, energy, slot)
+    total = insertion_energy(store, energy, slot, YES)
     for index in range(len(energy.terms)):
         changes[slot, energy.terms[index].place] = store.own[CHANGE, index]
     return total
@@ -20,8 +22,8 @@ def _measure(store: Store, energy: Packed, slot: int, changes: np.ndarray) -> fl
 
 @routine
 def _neighbours(store: Store, energy: Packed, slot: int, out: np.ndarray) -> int:
-    y = item_at(store, slot)
-    return collect(store, y.x, y.y, energy.radius, y.radius, energy.largest_object, out)
+    y = store.items[slot]
+    return collect(store, y[0], y[1], energy.radius, y[RADIUS], energy.largest_object, out)
 
 
 @kernel

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppflow.energy.jit import inline, routine, wide
+from mppflow.energy.jit import NO, YES, inline, routine
 from mppflow.energy.maps import Maps
 from mppflow.energy.packed import Packed
-from mppflow.energy.readings import Point, Scales, is_possible, point_of, read_item
-from mppflow.sampler.changes import insertion_energy, lift
+from mppflow.energy.readings import Point, Scales, is_possible, point_of, read_item, shaped
+from mppflow.sampler.changes import insertion_energy, lift, weigh
 from mppflow.sampler.randomness import normal, uniform
-from mppflow.sampler.store import Store
+from mppflow.sampler.store import Store, hand
 from mppflow.shapes.marks import BINS
 from mppflow.shapes.window import Window
 
@@ -46,27 +46,35 @@ def _along_axis(point: Point, axis: int, step: float, cos: float, sin: float) ->
     return _moved(point, x, y, step * (axis == 2), step * (axis == 3), step * (axis == 4))
 
 
-@routine
-def energy_at(world: World, window: Window, point: Point) -> float:
+@inline
+def _energy_at(world: World, window: Window, point: Point) -> float:
+    point, store = shaped(world.scales, point), world.store
     if not is_possible(world.maps, window, point):
         return math.inf
-    item = read_item(world.maps, world.scales, point)
-    return insertion_energy(world.store, world.energy, item, wide(-1))
+    read_item(world.maps, world.scales, point, store.items[hand(store)])
+    return weigh(store, world.energy, hand(store), False)
+
+
+@routine
+def energy_at(world: World, window: Window, point: Point) -> float:
+    """What an object there would add: ∞ if it is outside the window or impossible."""
+    return _energy_at(world, window, point)
 
 
 @routine
 def take_up(world: World, slot: int) -> tuple[Point, float]:
     """Lift an object out: where it was, and the energy that it added."""
-    item = lift(world.store, world.energy, slot)
-    energy = insertion_energy(world.store, world.energy, item, wide(-1))
+    lift(world.store, world.energy, slot)
+    energy = insertion_energy(world.store, world.energy, slot, NO)
     world.store.notes[0].energy -= energy
-    return point_of(world.scales, item), energy
+    return point_of(world.scales, world.store.items[slot]), energy
 
 
 @routine
 def put_down(world: World, slot: int, point: Point) -> None:
-    item = read_item(world.maps, world.scales, point)
-    world.store.notes[0].energy += insertion_energy(world.store, world.energy, item, slot)
+    store = world.store
+    read_item(world.maps, world.scales, shaped(world.scales, point), store.items[slot])
+    store.notes[0].energy += insertion_energy(store, world.energy, slot, YES)
 
 
 @routine
@@ -80,7 +88,7 @@ def shift(world: World, cell: Window, slot: int, temperature: float, stream: np.
         x, y = far * (uniform(stream) - 0.5), far * (uniform(stream) - 0.5)
         width, length = bins * (uniform(stream) - 0.5), bins * (uniform(stream) - 0.5)
         proposal = _moved(point, x, y, width, length, bins * (uniform(stream) - 0.5))
-        proposed, chance = energy_at(world, cell, proposal), uniform(stream)
+        proposed, chance = _energy_at(world, cell, proposal), uniform(stream)
         if proposed <= energy or chance < math.exp((energy - proposed) / temperature):
             point, energy = proposal, proposed
     world.store.notes[0].moves += SHIFTS_IN_A_RUN

@@ -16,6 +16,7 @@ class Schedule(NamedTuple):
     diffusion: float = 0.05  # its share; the remaining steps are runs of exact shifts
     diffusion_step: float = 0.02  # γ
     intensity: float = 10.0  # ν: objects a pixel of the reference process, uniform in the bins
+    jumps: tuple[tuple[str, float], ...] = ()  # further moves by name, each with its own effort
 
     def temperatures(self) -> NDArray[np.float64]:
         return np.geomspace(self.hottest, self.coldest, self.sweeps)

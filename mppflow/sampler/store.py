@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppflow.energy.item import Item
+from mppflow.energy.item import FIELDS, RADIUS
 from mppflow.energy.jit import inline, routine
+from mppflow.energy.plugging import POOLS
 from mppflow.shapes.window import Window
 
 BUCKET = 24
-FIELDS = len(Item._fields)
-RADIUS = Item._fields.index("radius")
-DISTANCE, TAKEN, GIVEN = range(FIELDS, FIELDS + 3)  # further rows of Store.around
+POOL, CHANGE = 0, 1  # the rows of Store.own
 ABSENT = -2
 
 NOTES = np.dtype(
@@ -24,6 +23,7 @@ NOTES = np.dtype(
         ("x", "f8"),  # the object that `near` was gathered for
         ("y", "f8"),
         ("radius", "f8"),
+        ("is_probed", "i8"),  # whether items have a frame and measures
         ("moves", "i8"),  # Metropolis proposals so far
         ("energy", "f8"),  # the sum of all accepted changes
     ]
@@ -31,7 +31,7 @@ NOTES = np.dtype(
 
 
 class Store(NamedTuple):
-    items: np.ndarray  # (slots, FIELDS)
+    items: np.ndarray  # (slots + 1, FIELDS): the last is the hand, where candidates are written
     pools: np.ndarray  # (slots, terms): each term's pool over the object's neighbours
     following: np.ndarray  # the next slot in the bucket, −1 at its end, or ABSENT
     first: np.ndarray  # (rows, columns) of buckets
@@ -39,16 +39,16 @@ class Store(NamedTuple):
     top: int
     spare: np.ndarray
     near: np.ndarray  # (2, slots): neighbours of the object in hand, and of one of those
-    around: np.ndarray  # (FIELDS + 3, slots): the first of those, field by field
+    around: np.ndarray  # (POOLS + terms, slots): the first of those, field by field
     own: np.ndarray  # (2, terms): the pools of the object in hand, and its change to each term
     notes: np.ndarray  # one record of NOTES
 
 
-def empty_store(window: Window, slots: int, terms: int) -> Store:
+def empty_store(window: Window, slots: int, terms: int, is_probed: bool) -> Store:
     notes = np.zeros(1, NOTES)
-    notes["gathered"] = -1
+    notes["gathered"], notes["is_probed"] = -1, is_probed
     return Store(
-        np.empty((slots, FIELDS)),
+        np.zeros((slots + 1, FIELDS)),
         np.empty((slots, terms)),
         np.full(slots, ABSENT, np.int32),
         np.full((window.height // BUCKET + 1, window.width // BUCKET + 1), -1, np.int32),
@@ -56,19 +56,20 @@ def empty_store(window: Window, slots: int, terms: int) -> Store:
         int(window.top),
         np.empty(slots, np.int32),
         np.empty((2, slots), np.uint32),
-        np.empty((FIELDS + 3, slots | 8)),  # a round stride would crowd the cache
+        np.zeros((POOLS + terms, slots | 8)),  # a round stride would crowd the cache
         np.empty((2, terms)),
         notes,
     )
 
 
 @inline
-def item_at(store: Store, slot: int) -> Item:
-    a, s = store.items, slot
-    return Item(
-        a[s, 0], a[s, 1], a[s, 2], a[s, 3], a[s, 4], a[s, 5], a[s, 6],
-        a[s, 7], a[s, 8], a[s, 9], a[s, 10], a[s, 11], a[s, 12],
-    )  # fmt: skip
+def hand(store: Store) -> int:
+    return len(store.pools)
+
+
+@inline
+def address_of(store: Store, slot: int) -> int:
+    return store.items[slot].ctypes.data
 
 
 @inline
@@ -78,7 +79,7 @@ def take_slot(store: Store) -> int:
     if notes.spare:
         notes.spare -= 1
         return store.spare[notes.spare]
-    if notes.slots == len(store.items):
+    if notes.slots == len(store.pools):
         return -1
     notes.slots += 1
     return notes.slots - 1
@@ -98,10 +99,8 @@ def _bucket(store: Store, x: float, y: float) -> tuple[int, int]:
 
 
 @inline
-def link(store: Store, slot: int, item: Item) -> None:
-    for field in range(FIELDS):
-        store.items[slot, field] = item[field]
-    bucket = _bucket(store, item.x, item.y)
+def link(store: Store, slot: int) -> None:
+    bucket = _bucket(store, store.items[slot, 0], store.items[slot, 1])
     store.following[slot], store.first[bucket] = store.first[bucket], slot
     store.notes[0].gathered = -1
 

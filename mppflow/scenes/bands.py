@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 def choose_bands(
     label: str, header: Header, stated: Sequence[int] | None, near_infrared: bool
 ) -> tuple[int, ...]:
-    """One band or three, counted from 0. With `near_infrared`, the three are NIR, red and green."""
+    """One band or three, counted from 0. With `near_infrared`, NIR, red and green if it can."""
     count = len(header.bands)
     if stated is not None:
         if len(stated) not in (1, 3) or not all(1 <= band <= count for band in stated):
@@ -41,7 +41,7 @@ def choose_bands(
     if infrared is None and count == 4 and 3 not in colours:
         infrared = 3
     if infrared is None or len(colours) != 3:
-        raise SceneError(f"{label} names no near-infrared band: give --bands NIR,RED,GREEN")
+        return colours
     return (infrared, *colours[:2])
 
 

@@ -36,7 +36,7 @@ def open_scene(
     """Open a path, a URL, an xarray DataArray, or a list of paths or URLs with one band each.
 
     `resolution` is the model's, and `gsd` the pixel size of an image without a CRS, in metres.
-    `bands` count from 1. `near_infrared` reads NIR, red and green in place of red, green and blue.
+    `bands` count from 1. `near_infrared` reads NIR, red and green from a source that has them.
     """
     if gsd is not None and not 0 < gsd < math.inf:
         raise SettingsError(f"--gsd is {gsd}: give the size of a pixel in metres, above 0")
@@ -58,7 +58,8 @@ def open_scene(
             f"{label} looks like an elevation model {mismatch}: if it is a picture, add --bands 1"
         )
     if near_infrared and bands is None and _is_transparency(header, chosen[0], sample):
-        raise SceneError(f"{label} has transparency, not near-infrared: give four-band imagery")
+        chosen = choose_bands(label, header, None, False)
+        picture, sample = calibrate(reader, header, chosen, pixel_size)
     settings = (chosen, header.bands, picture.stretch, picture.alpha, grid)
     time, is_rough = (in_utc(datetime), False) if datetime else acquisition_time(header.tags)
     return Scene(

@@ -4,13 +4,17 @@
 the long axis, from +x towards +y, in [0, π). In labels, NaN marks stand for a bare point.
 """
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
 Objects = NDArray[np.float64]
+Shape = Literal["rectangle", "ellipse", "disc", "point"]
 
 X, Y, WIDTH, LENGTH, ANGLE = range(5)
 COLUMNS = 5
+VERTICES = 16  # of the outline of an ellipse or a disc
 
 
 def no_objects() -> Objects:
@@ -28,6 +32,22 @@ def canonical(objects: Objects) -> Objects:
     result[turned, WIDTH], result[turned, LENGTH] = objects[turned, LENGTH], objects[turned, WIDTH]
     result[:, ANGLE] = (objects[:, ANGLE] + turned * np.pi / 2) % np.pi
     return result
+
+
+def as_discs(objects: Objects) -> Objects:
+    """Of the same area as the ellipses."""
+    diameter = np.sqrt(objects[:, WIDTH] * objects[:, LENGTH])
+    return np.column_stack([objects[:, :2], diameter, diameter, 0 * diameter])
+
+
+def rings(objects: Objects, shape: str) -> NDArray[np.float64]:
+    """The vertices of each outline, in order round it. An ellipse's lie on it, the first ahead."""
+    if shape == "rectangle":
+        return corners(objects)
+    turns = np.linspace(0, 2 * np.pi, VERTICES, endpoint=False)
+    own = (objects[:, [LENGTH]] * np.cos(turns) + 1j * objects[:, [WIDTH]] * np.sin(turns)) / 2
+    offsets = own * np.exp(1j * objects[:, [ANGLE]])
+    return objects[:, None, :2] + np.stack([offsets.real, offsets.imag], axis=-1)
 
 
 def corners(objects: Objects) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""A georeferenced town and its truth, written a block at a time."""
+"""A made-up, georeferenced scene and its truth, written a block at a time."""
 
 import math
 import os
@@ -19,7 +19,7 @@ from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import COLUMNS, shifted
 from mppflow.shapes.scored import Scored
 from mppflow.shapes.window import Window
-from mppflow.simulation.town import BLOCK, GSD, town_block
+from mppflow.simulation.place import Place, place_for
 from mppflow.storage import Location, atomic_file
 from mppflow.tables.building import build_table
 from mppflow.tables.formats import name_of, suffix_of
@@ -44,8 +44,7 @@ def simulate_scene(
     progress: Progress = silent,
 ) -> int:
     """Write the GeoTIFF and its truth, and count the objects: those whose centre is in it."""
-    if model != "vehicles":
-        raise SettingsError(f"there is no simulator for model '{model}': use --model vehicles")
+    place = place_for(model)
     if suffix_of(location) not in (".tif", ".tiff"):
         raise SettingsError(f"{location} is not the name of a GeoTIFF: end it with .tif")
     if os.path.isdir(location):
@@ -57,48 +56,50 @@ def simulate_scene(
     truth = truth_location(location)
     check_output(truth)
     with atomic_file(location) as partial, TemporaryFile(dir=partial.parent) as objects:
-        _paint(partial, objects, Window(0, 0, size, size), seed, progress)
+        _paint(place, partial, objects, Window(0, 0, size, size), seed, progress)
         objects.seek(0)
-        scene = open_scene(partial, GSD, name=name_of(location).stem)
-        return write_table(_truth(objects, scene), truth, scene.grid.crs, scene.grid)
+        scene = open_scene(partial, place.gsd, bands=(1,), name=name_of(location).stem)
+        return write_table(_truth(place, objects, scene), truth, scene.grid.crs, scene.grid)
 
 
-def _paint(path: Path, objects: IO[bytes], bounds: Window, seed: int, progress: Progress) -> None:
-    total = math.ceil(bounds.width / BLOCK) * math.ceil(bounds.height / BLOCK)
+def _paint(
+    place: Place, path: Path, objects: IO[bytes], bounds: Window, seed: int, progress: Progress
+) -> None:
+    total = math.ceil(bounds.width / place.side) * math.ceil(bounds.height / place.side)
     profile = {
         "driver": "GTiff",
         "width": bounds.width,
         "height": bounds.height,
-        "count": 3,
-        "dtype": "uint8",
-        "photometric": "RGB",
+        "count": place.bands,
+        "dtype": place.dtype,
+        "photometric": "RGB" if place.bands == 3 else "MINISBLACK",
         "crs": CRS,
-        "transform": Affine(GSD, 0, ORIGIN[0], 0, -GSD, ORIGIN[1]),
+        "transform": Affine(place.gsd, 0, ORIGIN[0], 0, -place.gsd, ORIGIN[1]),
         "tiled": True,
-        "blockxsize": BLOCK,
-        "blockysize": BLOCK,
+        "blockxsize": place.side,
+        "blockysize": place.side,
         "compress": "deflate",
         "predictor": 2,
         "zlevel": 1,
         "bigtiff": "if_safer",
     }
     with rasterio.Env(GDAL_CACHEMAX=64 << 20), rasterio.open(path, "w", **profile) as image:
-        for done, tile in enumerate(bounds.tiles(BLOCK), 1):
-            pixels, vehicles = town_block(seed, tile.top // BLOCK, tile.left // BLOCK)
+        for done, tile in enumerate(bounds.tiles(place.side), 1):
+            pixels, drawn = place.block(seed, tile.top // place.side, tile.left // place.side)
             part = tile.clipped(bounds)
             window = ((part.top, part.bottom), (part.left, part.right))
             image.write(pixels[part.slices_in(tile)].transpose(2, 0, 1), window=window)
-            vehicles = shifted(vehicles, tile.left, tile.top)
-            objects.write(vehicles[bounds.contains(vehicles)].tobytes())
+            drawn = shifted(drawn, tile.left, tile.top)
+            objects.write(drawn[bounds.contains(drawn)].tobytes())
             progress("simulate", done, total)
 
 
-def _truth(stored: IO[bytes], scene: Scene) -> Iterator[pa.Table]:
+def _truth(place: Place, stored: IO[bytes], scene: Scene) -> Iterator[pa.Table]:
     while content := stored.read(BATCH_ROWS * COLUMNS * np.dtype(float).itemsize):
         objects = np.frombuffer(content).reshape(-1, COLUMNS).copy()
         objects[:, :2] = scene.grid.from_source(objects[:, :2])
         sure = Scored(objects, np.ones(len(objects)), np.empty((len(objects), 0)), (), ())
-        table = build_table(sure, scene, "simulation", "vehicle", "rectangle")
+        table = build_table(sure, scene, "simulation", place.label, place.shape)
         for name in _NO_ENERGY:
             nulls = pa.nulls(len(table), SCHEMA.field(name).type)
             table = table.set_column(SCHEMA.get_field_index(name), name, nulls)

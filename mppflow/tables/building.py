@@ -4,14 +4,14 @@ import hashlib
 import json
 import re
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import pyarrow as pa
 import shapely
 
 from mppflow.errors import ModelError
-from mppflow.shapes.objects import Objects, canonical, corners
+from mppflow.shapes.objects import Objects, Shape, canonical, rings
 from mppflow.shapes.scored import Scored
 from mppflow.tables.columns import blobs, floats, repeated, texts
 from mppflow.tables.geometry import Geometries, near_longitude
@@ -21,13 +21,12 @@ if TYPE_CHECKING:
     from mppflow.scenes.grid import Grid
     from mppflow.scenes.scene import Scene
 
-SHAPES = ("rectangle", "point")
 ID_STEPS = 1024  # steps a pixel, or a radian, in which an id tells objects apart
 
 
 def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: str) -> pa.Table:
-    """One row an object, in the order given. Points have no size and no heading."""
-    if shape not in SHAPES:
+    """One row an object, in the order given. Discs have no heading, and points no size either."""
+    if shape not in get_args(Shape):
         raise ModelError(f"model {model} has the unknown shape '{shape}': upgrade mppflow")
     if not len(found):
         return pa.Table.from_arrays([pa.nulls(0, field.type) for field in SCHEMA], schema=SCHEMA)
@@ -43,9 +42,11 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
         "data_share": data,
         "prior_share": prior,
     }
-    if shape == "rectangle":
+    if shape != "point":
         numbers["length_m"], numbers["width_m"], numbers["heading_deg"] = grid.on_ground(objects)
-        columns = geometry_columns(_outlines(objects, grid))
+        columns = geometry_columns(_outlines(rings(objects, shape), grid))
+        if shape == "disc":
+            del numbers["heading_deg"]
     else:
         objects = objects[:, :2]
         columns = geometry_columns(shapely.points(grid.to_crs(objects)))
@@ -75,11 +76,11 @@ def geometry_columns(geometries: Geometries) -> dict[str, pa.Array]:
     }
 
 
-def _outlines(objects: Objects, grid: "Grid") -> Geometries:
-    rings = grid.to_crs(corners(objects).reshape(-1, 2)).reshape(-1, 4, 2)
+def _outlines(vertices: np.ndarray, grid: "Grid") -> Geometries:
+    placed = grid.to_crs(vertices.reshape(-1, 2)).reshape(vertices.shape)
     if grid.crs is not None and grid.crs.is_geographic:
-        rings[..., 0] = near_longitude(rings[..., 0], rings[:, :1, 0])
-    return shapely.orient_polygons(shapely.polygons(rings))
+        placed[..., 0] = near_longitude(placed[..., 0], placed[:, :1, 0])
+    return shapely.orient_polygons(shapely.polygons(placed))
 
 
 def _ids(objects: Objects, scene: "Scene", model: str) -> list[str]:

@@ -44,7 +44,11 @@ EVERY_TERM = Energy(
     ),
     RANGES,
 )  # fmt: skip
-assert {entry.name for entry in EVERY_TERM.terms} == set(BUILT_IN)
+# Terms that need a probe are tested with their models.
+GENERAL = ("alignment", "data", "size", "spacing", "support")
+assert {entry.name for entry in EVERY_TERM.terms} == {
+    kind for kind, term in BUILT_IN.items() if term.formula.__module__.split(".")[-1] in GENERAL
+}
 
 
 def random_rows(count, side, seed=0):

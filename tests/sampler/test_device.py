@@ -7,7 +7,6 @@ from energy.plain import EVERY_TERM, random_rows
 from sampler.pretence import DEVICE, Pretence
 from sampler.worlds import CARS, TORCH, Engine, car_park
 
-from mppflow.energy.maps import Sites
 from mppflow.sampler.batched import chain as torch_chain
 from mppflow.sampler.schedule import Schedule
 
@@ -27,7 +26,7 @@ def test_the_pretence_notices_what_a_gpu_would():
 
 def everything(engine):
     cars, sites, window = car_park(20)
-    sites = Sites(*(torch.from_numpy(array).to(engine.device) for array in sites))
+    sites = sites.changed(lambda array: torch.from_numpy(array).to(engine.device))
     frozen, proposals = random_rows(2, 5) + 24 * np.eye(9)[0], np.pad(cars, ((0, 0), (0, 4)))
     rows = engine.sampler(CARS).anneal(sites, window, MIXED, 0, frozen, proposals)
     assert len(rows) == len(cars)

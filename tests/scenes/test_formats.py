@@ -65,9 +65,9 @@ def test_near_infrared_comes_before_red_and_green(way, tmp_path):
 
 
 @pytest.mark.parametrize("way", ["striped", "rgba"])
-def test_near_infrared_that_is_not_there_is_refused(way, tmp_path):
-    with pytest.raises(SceneError, match="near-infrared"):
-        open_scene(ground.LOSSLESS[way](tmp_path), 0.5, near_infrared=True)
+def test_without_near_infrared_colour_is_read(way, tmp_path):
+    pixels, _ = read_all(ground.LOSSLESS[way](tmp_path), near_infrared=True)
+    assert np.array_equal(pixels, ground.pixels())
 
 
 def test_a_world_file_alone_gives_the_scale_unless_gsd_does(tmp_path):

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from mppflow.cli.model_options import model_options
+
 
 @click.command()
 @click.argument("scene")
@@ -23,6 +25,7 @@ import click
 @click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]")
 @click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="[auto]")
 @click.option("--seed", type=int, metavar="N", help="[0]")
+@model_options
 @click.option("--prefect", is_flag=True, help="Run as a Prefect flow, even without a server.")
 @click.option("--timings", is_flag=True, help="Also print the core-seconds of each step.")
 def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) -> None:

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-DETECT_OPTIONS = ("bands", "min_score", "method", "chunk", "device", "sampler", "seed")
+from mppflow.cli.model_options import model_options
 
 
 @click.command()
@@ -29,6 +29,7 @@ DETECT_OPTIONS = ("bands", "min_score", "method", "chunk", "device", "sampler", 
 @click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="As for detect.")
 @click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="As for detect.")
 @click.option("--seed", type=int, help="As for detect.")
+@model_options
 def ingest(source: str, catalog: str, **options: Any) -> None:
     """Add the new and changed scenes of SOURCE to a catalogue.
 
@@ -37,9 +38,10 @@ def ingest(source: str, catalog: str, **options: Any) -> None:
     """
     from mppflow.cli.progress import progress_display
     from mppflow.ingestion import ingesting
+    from mppflow.pipeline.options import DetectOptions
 
     given = {name: value for name, value in options.items() if value is not None}
-    detect = {name: given.pop(name) for name in DETECT_OPTIONS if name in given}
+    detect = {name: given.pop(name) for name in DetectOptions.model_fields if name in given}
     with progress_display() as progress:
         summary = ingesting.ingest(source, catalog, progress=progress, detect=detect, **given)
     click.echo(summary)

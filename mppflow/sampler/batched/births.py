@@ -52,11 +52,12 @@ def draw(maps: Maps, births: Births, keys: Tensor) -> Tensor:
     return whole + chance[..., 4:] * (1 - 1e-8)
 
 
-def density(maps: Maps, mass: Tensor, points: Tensor) -> Tensor:
+def density(maps: Maps, mass: Tensor, points: Tensor, is_round: bool) -> Tensor:
     """Of `draw`, for each pixel of area, relative to marks that are uniform over their bins."""
     whole = points.floor().long()
     column, row = whole[:, 0] - maps.left, whole[:, 1] - maps.top
     marks = _mark_probabilities(maps, column, row).gather(-1, whole[:, 2:, None])
+    marks = marks[:, 1:2] if is_round else marks
     return pixel_mass(maps.logits[row, column].double()) / mass * (BINS * marks[..., 0]).prod(-1)
 
 

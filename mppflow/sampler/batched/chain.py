@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mppflow.energy.energy import Energy
-from mppflow.energy.item import LOGIT, ROW_COLUMNS, Rows, in_reading_order
+from mppflow.energy.item import FRAME, LOGIT, ROW_COLUMNS, Rows, in_reading_order, widened
 from mppflow.energy.maps import Maps
 from mppflow.sampler.batched import greedy
 from mppflow.sampler.batched.maps import on_device
@@ -32,6 +32,7 @@ class TorchChain:
         self._bounds = bounds_of(on_device(self.world.device, [self._free]))
         # On a CPU it costs nothing to ask how long a list is, and padding costs much.
         self._room = Room(None if self.world.device.type == "cpu" else NEIGHBOURS)
+        present = widened(present) if maps.probing.address else present
         self._table = table_of(on_device(self.world.device, np.asarray(present, float)))
         self._counted, self._tally = self._table, self._table.new_zeros(2)
 
@@ -90,4 +91,4 @@ class TorchChain:
 
 
 def _rows_of(table: Tensor) -> Rows:
-    return in_reading_order(table[:ROW_COLUMNS].T.cpu().numpy())
+    return in_reading_order(torch.cat([table[:ROW_COLUMNS], table[FRAME:]]).T.cpu().numpy())

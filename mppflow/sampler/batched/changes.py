@@ -87,9 +87,11 @@ def _from_pairs(entry: WeightedTerm, parameters: Tensor, circle: _Circle) -> tup
         # Beyond its radius a formula may have no slope, and even 0 × NaN would spoil the sum.
         z = Item(*circle.partners.where(near, circle.partners.detach()))
         value = pair_values(entry, y, z, parameters)[0]
-    given = taken = value.double().where(near, empty)
+    back = pair_values(entry, z, y, parameters)[0] if entry.term.directed else value
     if entry.term.by_confidence:
-        given, taken = ((value * each.confidence).where(near, empty) for each in (z, y))
+        value, back = value * z.confidence, back * y.confidence
+    given = value.double().where(near, empty)
+    taken = given if back is value else back.double().where(near, empty)
     return given, _pooled(entry.term, taken[..., circle.others :], 1)
 
 

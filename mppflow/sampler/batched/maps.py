@@ -23,7 +23,7 @@ def on_device(device: Device, array: Any) -> Tensor:
 def lay_out_on(device: Device, sites: Sites, window: Window) -> Maps:
     """`lay_out`, for sites that are on the host or already on the device."""
     cover = Window(*map(int, window)).padded(MARGIN).aligned(2)
-    sites = Sites(*(on_device(device, array) for array in sites))
+    sites = sites.changed(lambda array: on_device(device, array))
     sites = sites.chosen(cover.contains(sites.places))
     x, y = sites.places.long().unbind(1)
     column, row = (x - cover.left) // 2, (y - cover.top) // 2
@@ -33,7 +33,8 @@ def lay_out_on(device: Device, sites: Sites, window: Window) -> Maps:
     logits[row, :, column, :] = sites.logits
     # Batched readings look a missing site up too, and give it no weight: so there must be one.
     costs = torch.cat([sites.costs, sites.costs.new_zeros((1, MARKS, BINS))])
-    return Maps(cover.left, cover.top, logits.reshape(cover.height, cover.width), site_at, costs)
+    plane = logits.reshape(cover.height, cover.width)
+    return Maps(cover.left, cover.top, plane, site_at, costs, sites.probing())
 
 
 def peak_points(maps: Maps, window: Window) -> Tensor:

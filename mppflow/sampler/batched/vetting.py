@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mppflow.energy.energy import WeightedTerm
-from mppflow.energy.item import Item
+from mppflow.energy.item import MEASURES, Item
 from mppflow.energy.tensors import pair_values, triple_values
 from mppflow.energy.term import Pooling
 from mppflow.errors import ModelError
@@ -27,6 +27,7 @@ def _fault(entry: WeightedTerm, ranges: MarkRanges, device: Device) -> str | Non
     low = (0, 0, ranges.min_width, ranges.min_length, 0, -2, 0, 0, 0)
     high = (side, side, ranges.max_width, ranges.max_length, np.pi, 2, 4, 4, 4)
     rows = np.random.default_rng(0).uniform(low, high, (3, *_SHAPE, 9))
+    rows = np.concatenate([rows, np.ones((3, *_SHAPE, 1 + MEASURES))], -1)
     y, a, b = (Item(*table_of(each)) for each in on_device(device, rows))
     parameters = on_device(device, entry.parameters)
     try:
@@ -35,7 +36,7 @@ def _fault(entry: WeightedTerm, ranges: MarkRanges, device: Device) -> str | Non
             near = y.x >= 0
         elif entry.term.objects == 2:
             value, near = pair_values(entry, y, a, parameters)
-            swapped = pair_values(entry, a, y, parameters)[0]
+            swapped = value if entry.term.directed else pair_values(entry, a, y, parameters)[0]
         else:
             value, near = triple_values(entry, y, a, b, parameters)
             swapped = triple_values(entry, y, b, a, parameters)[0]
@@ -52,7 +53,7 @@ def _fault(entry: WeightedTerm, ranges: MarkRanges, device: Device) -> str | Non
     if not value.isfinite().all():
         return "is not always finite; forbid with a large value instead"
     if not ((value - swapped).abs() <= 1e-5 * (1 + value.abs())).all():
-        return "changes when its last two objects swap; add up its values in both orders"
+        return "changes when its last two objects swap; make it directed, or symmetric"
     if entry.term.objects == 2 and entry.term.pooling == Pooling.SATURATED and (value < 0).any():
         return "is negative, which Pooling.SATURATED does not allow; put the sign in its weight"
     return None

@@ -107,7 +107,8 @@ class Visit:
         self._next_birth += 1
         _, held, around = self._lift(column)
         energy = self._world.changes.of_inserting(held[..., None], around)[:, 0]
-        proposal = density(self._world.maps, mass, self._world.points_of(held))
+        world = self._world
+        proposal = density(world.maps, mass, world.points_of(held), world.is_round)
         log_odds = (intensity / (proposal * count)).log() - energy / self._temperature
         accepted = (chance.log() < log_odds.where(is_birth, -log_odds)) & (count > 0)
         self._present[: len(keys)] ^= accepted[:, None] & (self._columns == column[:, None])

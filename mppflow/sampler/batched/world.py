@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from mppflow.energy.energy import Energy
-from mppflow.energy.item import item_of
+from mppflow.energy.item import fields_of
 from mppflow.energy.maps import FLOOR, Maps
-from mppflow.energy.readings import read_tensors, scales_of
+from mppflow.energy.readings import Point, read_tensors, scales_of, shaped
 from mppflow.sampler.batched.changes import Changes, Surroundings
 from mppflow.sampler.batched.maps import on_device
 from mppflow.sampler.moves import BINS_A_PIXEL
@@ -16,8 +16,8 @@ from mppflow.shapes.marks import BINS, MARKS
 
 
 def table_of(rows: Tensor) -> Tensor:
-    """(fields, …) from rows (…, 9)."""
-    return torch.stack(item_of(*rows.unbind(-1)))
+    """(fields, …) from rows (…, columns)."""
+    return torch.stack(fields_of(rows))
 
 
 def bounds_of(windows: Tensor) -> Tensor:
@@ -35,7 +35,8 @@ def moved(points: Tensor, steps: Tensor) -> Tensor:
 class World:
     def __init__(self, energy: Energy, maps: Maps) -> None:
         self.maps, self.device = maps, maps.logits.device
-        self.changes, self._scales = Changes(energy, self.device), scales_of(energy.ranges)
+        self.changes = Changes(energy, self.device)
+        self._scales, self.is_round = scales_of(energy.ranges, energy.is_round), energy.is_round
         self.strides = on_device(self.device, [1.0, 1.0, *[BINS_A_PIXEL] * MARKS])
 
     def read(self, points: Tensor) -> Tensor:
@@ -51,6 +52,8 @@ class World:
     def confined(self, points: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
         """Points (places, n, 5) at which the maps can be read, and which were possible as given."""
         low, high = bounds
+        if self.is_round:
+            points = torch.stack(shaped(self._scales, Point(*points.unbind(-1))), -1)
         inside, points = ((points >= low) & (points < high)).all(-1), points.clamp(low, high)
         x, y = points[..., :2].floor().long().unbind(-1)
         return points, inside & (self.maps.logits[y - self.maps.top, x - self.maps.left] > FLOOR)

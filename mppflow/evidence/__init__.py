@@ -1,0 +1,1 @@
+"""What pixels say of objects, for models without a network: one subpackage a kind."""
