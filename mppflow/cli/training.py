@@ -13,6 +13,10 @@ _OPTIONS = (
     click.option("--bands", metavar="1,2,3", help="Red, green and blue, or one band. From 1."),
     click.option("--classes", metavar="A,B", help="Classes to learn [those that mean the label]."),
     click.option("--label", help="What the objects are [as --model, or as the classes say]."),
+    click.option("--within", type=float, metavar="METRES", help="Match labels by distance."),
+    click.option(
+        "--heavy-noise/--no-heavy-noise", default=None, help="Prepare for very noisy images [yes]."
+    ),
     click.option("--name", help="The new model's name [its folder's]."),
     click.option("--version", help="Its version [1, or the next of a --model of that name]."),
     click.option("--credit", metavar="FILE", help="The data's credit and terms, for the card."),

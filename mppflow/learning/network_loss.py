@@ -15,6 +15,7 @@ from mppflow.shapes.objects import ANGLE, LENGTH, WIDTH, Objects
 
 BLOB_RADIUS = 8
 POINT_SIGMA = 1.3
+DISC_SIGMA = 2.2  # people agree less on the middle of a crown
 MARK_WEIGHT = 0.12
 
 
@@ -24,7 +25,9 @@ class Targets(NamedTuple):
     bins: Tensor  # (sites, marks): bin coordinates of the true marks
 
 
-def targets_of(patches: Sequence[Patch], ranges: MarkRanges, device: torch.device) -> Targets:
+def targets_of(
+    patches: Sequence[Patch], ranges: MarkRanges, device: torch.device, is_round: bool = False
+) -> Targets:
     objects = np.concatenate([patch.objects for patch in patches])
     owner = np.repeat(np.arange(len(patches)), [len(patch.objects) for patch in patches])
 
@@ -35,11 +38,13 @@ def targets_of(patches: Sequence[Patch], ranges: MarkRanges, device: torch.devic
     inside = (np.minimum(row, column) >= 0) & (np.maximum(row, column) < SIDE // 2)
     sites = np.stack([owner[marked], row, column])[:, inside]
     bins = ranges.to_bins(objects[marked[inside], WIDTH:]).clip(0, BINS).astype(np.float32)
-    arrays = _blobs(objects, owner, len(patches)), sites, bins
+    if is_round:
+        bins[:, 2] = 0
+    arrays = _blobs(objects, owner, len(patches), is_round), sites, bins
     return Targets(*(torch.from_numpy(array).to(device) for array in arrays))
 
 
-def _blobs(objects: Objects, owner: np.ndarray, count: int) -> np.ndarray:
+def _blobs(objects: Objects, owner: np.ndarray, count: int, is_round: bool) -> np.ndarray:
     """Gaussians that are longer on long objects, whose centres labels fix less well."""
     steps = np.arange(-BLOB_RADIUS, BLOB_RADIUS + 1)
     x, y = objects[:, 0, None, None], objects[:, 1, None, None]
@@ -50,6 +55,8 @@ def _blobs(objects: Objects, owner: np.ndarray, count: int) -> np.ndarray:
         np.nan_to_num(np.clip(share * objects[:, mark, None, None], 0.9, 2.6), nan=POINT_SIGMA)
         for mark, share in ((LENGTH, 0.13), (WIDTH, 0.2))
     )
+    if is_round:
+        along = across = np.full_like(along, DISC_SIGMA)
     u = (dx * np.cos(angle) + dy * np.sin(angle)) / along
     v = (dy * np.cos(angle) - dx * np.sin(angle)) / across
     margin = BLOB_RADIUS + 3

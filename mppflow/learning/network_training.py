@@ -29,10 +29,11 @@ class NetworkTrainer:
         rate: float = 4e-3,
         seed: int = 0,
         device: str = "cpu",
+        is_round: bool = False,
     ) -> None:
         self.device = torch.device(device)
         self.network = network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.patches, self.ranges = patches, ranges
+        self.patches, self.ranges, self.is_round = patches, ranges, is_round
         self.steps, self.rate, self.seed = steps, rate, seed
         self.step = 0
         kernels = [
@@ -57,7 +58,7 @@ class NetworkTrainer:
         rng = np.random.default_rng([self.seed, self.step])
         batch = [self.patches.draw(rng) for _ in range(BATCH)]
         pixels = torch.from_numpy(np.stack([patch.pixels for patch in batch]))
-        targets = targets_of(batch, self.ranges, self.device)
+        targets = targets_of(batch, self.ranges, self.device, self.is_round)
         self.network.train().zero_grad()
         with torch.autocast(self.device.type, torch.bfloat16, has_fast_bfloat16(self.device)):
             loss, error = network_loss(

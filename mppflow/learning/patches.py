@@ -14,6 +14,7 @@ from mppflow.shapes.objects import ANGLE, LENGTH, WIDTH, Objects
 
 SIDE = 128
 SIMULATED_SHARE, HARD_SHARE, UNIFORM_SHARE = 0.04, 0.16, 0.14
+TRUE_COLOUR_SHARE = 0.35
 
 
 class Place(NamedTuple):
@@ -93,7 +94,10 @@ class PatchSource:
         matrix = scale * rotation * [1, rng.choice([-1, 1])]
 
         left, top = max(x - SIDE, 0), max(y - SIDE, 0)
-        near = example.pixels[top : max(y + SIDE, 1), left : max(x + SIDE, 1)]
+        image = example.pixels
+        if example.true_colour is not None and rng.random() < TRUE_COLOUR_SHARE:
+            image = example.true_colour
+        near = image[top : max(y + SIDE, 1), left : max(x + SIDE, 1)]
         offset = np.array([x - left, y - top]) - matrix @ (SIDE / 2, SIDE / 2)
         coefficients = np.column_stack([matrix, offset]).ravel().tolist()
         resampling = Image.Resampling.NEAREST if exact else Image.Resampling.BICUBIC

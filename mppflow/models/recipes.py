@@ -19,6 +19,14 @@ def starting_energy(shape: str, ranges: MarkRanges) -> Energy:
             weighted("collinearity", 0.1),
         )
         return Energy(-8.0, terms, ranges)
+    if shape == "disc":  # crowns overlap freely, so only their centres are kept apart
+        terms = (
+            weighted("position", 5.0),
+            weighted("width", 0.15),
+            weighted("repulsion", 30.0, radius=7.0),
+            weighted("crowd", -0.5, radius=24.0, gain=0.3),
+        )
+        return Energy(-9.0, terms, ranges, is_round=True)
     terms = (
         weighted("position", 3.2, threshold=3.0),
         *(weighted(mark, 0.15) for mark in ("width", "length", "angle")),
@@ -31,7 +39,14 @@ def starting_energy(shape: str, ranges: MarkRanges) -> Energy:
 def starting_scoring(shape: str, energy: Energy) -> Energy:
     """`energy`, and terms that reach too far or cost too much to be worth a place in every move."""
     terms = [weighted("crowd", 0, "district", 128, gain=0.06)]
-    if shape != "point":
+    if shape == "disc":
+        terms += [
+            weighted("crowd", 0, "crowd.near", 12, gain=0.6),
+            weighted("repulsion", 0, "repulsion.near", 11),
+            weighted("repulsion", 0, "repulsion.far", 18),
+            weighted("round_overlap", 0, "overlap"),
+        ]
+    elif shape != "point":
         terms += [
             weighted("company", 0, "arrangement.beside", 24, bias=3, along=-12, turn=-12),
             weighted("company", 0, "arrangement.queue", 40, bias=3, across=-5, turn=-12),
@@ -46,6 +61,7 @@ def starting_scoring(shape: str, energy: Energy) -> Energy:
             weighted("crowd", 0, "crowd.near", 16, gain=0.6),
             weighted("overlap", 0, "overlap.slight"),
         ]
+    if shape != "point":
         # Units must start unlike each other, or they would all learn the same.
         starts = np.random.default_rng(0).normal(0, 0.7, (4, len(BUILT_IN["looks"].defaults)))
         terms += [

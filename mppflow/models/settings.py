@@ -148,6 +148,8 @@ class ModelSettings(Settings):
     energy: EnergySettings
     scoring: EnergySettings | None = None  # a richer energy, for the scores alone
     near_infrared: bool = False  # whether it sees NIR, red and green in a scene that has them
+    heavy_noise: bool = True  # whether it is trained and fitted for very noisy images too
+    within: float | None = Field(default=None, gt=0)  # metres from a labelled point to a hit
     evidence: SerializeAsAny[Evidence] | None = None  # in place of a network
 
     @field_validator("evidence", mode="before")

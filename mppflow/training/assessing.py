@@ -19,6 +19,8 @@ POINT_TOLERANCE = 4.0  # pixels
 def tolerance_of(model: Model, labelled: Sequence[Case | Example]) -> float | None:
     """How near centres must be if the model or any label is a point. None: match by overlap."""
     has_points = any(np.isnan(scene.objects[:, WIDTH]).any() for scene in labelled)
+    if model.settings.within:
+        return model.settings.within / model.settings.resolution
     return POINT_TOLERANCE if has_points or model.settings.shape == "point" else None
 
 

@@ -44,8 +44,11 @@ def _purpose(model: Model) -> str:
     text = f"Objects labelled `{settings.label}`, at {settings.resolution:g} m a pixel, as "
     if settings.shape == "point":
         return text + "points."
-    sizes = (size * settings.resolution for size in settings.sizes.ranges)
-    return text + "rectangles {:.3g} to {:.3g} m wide and {:.3g} to {:.3g} m long.".format(*sizes)
+    sizes = [size * settings.resolution for size in settings.sizes.ranges]
+    if settings.shape == "disc":
+        return text + "discs {:.3g} to {:.3g} m across.".format(*sizes)
+    spans = "{:.3g} to {:.3g} m wide and {:.3g} to {:.3g} m long".format(*sizes)
+    return f"{text}{settings.shape}s {spans}."
 
 
 def _figures(model: Model, validation: Cases) -> str:

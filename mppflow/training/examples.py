@@ -3,13 +3,16 @@
 import hashlib
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mppflow.learning.examples import Example
 from mppflow.progress import Progress, silent
 from mppflow.scenes.opening import open_scene
+from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import shifted
 from mppflow.shapes.window import Window
 from mppflow.storage import Location
@@ -41,30 +44,17 @@ def pieces_of(example: Example, windows: Sequence[Window]) -> list[Example]:
     digest, pieces = digest_of(example), list[Example]()
     for window in windows:
         inside = window.contains(example.objects)
-        pixels = example.pixels[window.top : window.bottom, window.left : window.right]
+        cut = np.s_[window.top : window.bottom, window.left : window.right]
+        colour = None if example.true_colour is None else example.true_colour[cut]
         objects = shifted(example.objects[inside], -window.left, -window.top)
-        pieces.append(Piece(example.name, pixels, objects, example.difficult[inside], digest))
+        parts = example.name, example.pixels[cut], objects, example.difficult[inside], digest
+        pieces.append(Piece(*parts, true_colour=colour))
     return pieces
 
 
-def read_examples(
-    data: Location,
-    resolution: float,
-    *,
-    gsd: float | None = None,
-    classes: Collection[str] | None = None,
-    bands: Sequence[int] | None = None,
-    label: str | None = None,
-    progress: Progress = silent,
-) -> list[Example]:
-    """The scenes of a folder or, if it has them, of its train/ and val/. Never those of test/.
-
-    Without `classes`, the classes that mean `label` are kept; without either, all are.
-    """
-    folders = read_folders(
-        data, resolution, gsd=gsd, classes=classes, bands=bands, label=label, progress=progress
-    )
-    return [example for folder in folders for example in folder]
+def read_examples(data: Location, resolution: float, **options: Any) -> list[Example]:
+    """All that `read_folders` reads, in one list."""
+    return [example for folder in read_folders(data, resolution, **options) for example in folder]
 
 
 def read_folders(
@@ -75,16 +65,25 @@ def read_folders(
     classes: Collection[str] | None = None,
     bands: Sequence[int] | None = None,
     label: str | None = None,
+    near_infrared: bool = False,
     progress: Progress = silent,
 ) -> list[list[Example]]:
-    """As `read_examples`, but in two lists if there are both train/ and val/, else in one."""
+    """The scenes of a folder or, in two lists, of its train/ and val/. Never those of test/.
+
+    Without `classes`, the classes that mean `label` are kept; without either, all are.
+    """
     folders = _pairs_by_folder(data)
     pairs = [pair for folder in folders for pair in folder]
     files = [read_labels(location) for _, location in pairs]
     files = choose_classes(files, None if label == ANY_CLASS else label, classes)
     examples = {}
+    opened = partial(open_scene, resolution=resolution, gsd=gsd, bands=bands)
     for (image, _), labels in zip(pairs, files, strict=True):
-        examples[image] = _example(image, labels, resolution, gsd, bands)
+        examples[image] = _example(opened(image, near_infrared=near_infrared), labels)
+        if near_infrared:
+            colour = _pixels(opened(image))
+            if not np.array_equal(colour, examples[image].pixels):
+                examples[image] = replace(examples[image], true_colour=colour)
         progress("reading", len(examples), len(pairs))
     return [[examples[image] for image, _ in folder] for folder in folders]
 
@@ -110,9 +109,10 @@ def _pairs_by_folder(data: Location) -> list[list[tuple[str, str]]]:
     return [labelled_images(folder) for folder in folders if folder]
 
 
-def _example(
-    image: str, labels: Labels, resolution: float, gsd: float | None, bands: Sequence[int] | None
-) -> Example:
-    scene = open_scene(image, resolution, gsd=gsd, bands=bands)
+def _pixels(scene: Scene) -> np.ndarray:
+    return scene.read(scene.grid.bounds)[0]
+
+
+def _example(scene: Scene, labels: Labels) -> Example:
     objects, difficult = labels_on_grid(labels, scene.grid)
-    return Example(scene.name, scene.read(scene.grid.bounds)[0], objects, difficult)
+    return Example(scene.name, _pixels(scene), objects, difficult)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 from typing import Protocol
 
 from mppflow.energy.energy import Energy
@@ -99,11 +100,24 @@ def refit(
         making = [f"Network: {network_steps:,} steps on {extent_of(training)}{extra}."]
 
     taught, judged = (within_budget(side, megapixels, seed) for side in (training, validation))
+    noisy = float(model.settings.heavy_noise)
     lessons = cases_of(
-        model, taught, NOISY_SHARE, seed=seed, device=device, progress=progress, stage="maps"
+        model,
+        taught,
+        NOISY_SHARE * noisy,
+        seed=seed,
+        device=device,
+        progress=progress,
+        stage="maps",
     )
     trials = cases_of(
-        model, judged, 1.0, seed=seed + 1, device=device, progress=progress, stage="validation maps"
+        model,
+        judged,
+        noisy,
+        seed=seed + 1,
+        device=device,
+        progress=progress,
+        stage="validation maps",
     )
     cases, within = lessons.clean + lessons.noisy, tolerance_of(model, taught)
     energy = fit(model.energy, cases, within=within, seed=seed, progress=progress)
@@ -119,8 +133,11 @@ def refit(
     if (merit := _merit(richer, trials)) > after:
         fitted, after = richer, merit
     progress("calibration", 2, 3)
-    verdict = f"the mean of clean and noisy AP went from {before:.3f} to {after:.3f}"
-    making.append(f"Energy: {method} fit on {extent_of(taught)} and noisy copies; {verdict}.")
+    copies, merit_name = (
+        (" and noisy copies", "the mean of clean and noisy AP") if noisy else ("", "AP")
+    )
+    verdict = f"{merit_name} went from {before:.3f} to {after:.3f}"
+    making.append(f"Energy: {method} fit on {extent_of(taught)}{copies}; {verdict}.")
     if after < before:
         making[-1] += " The starting energy was kept."
         log.warning("the %s fit is no gain (%s): the starting energy is kept", method, verdict)
@@ -139,10 +156,19 @@ def refit(
 
 
 def _merit(model: Model, trials: Cases) -> float:
-    return sum(summarise(assess_cases(model, cases, raw=True)).ap for cases in trials) / len(trials)
+    return fmean(summarise(assess_cases(model, cases, raw=True)).ap for cases in trials if cases)
+
+
+def require_network(model: Model) -> None:
+    if model.settings.evidence:
+        raise ModelError(
+            f"{model.title} has no network to learn from labels: adapt it with the --set of "
+            "detect, or start from a model that has one, such as vehicles"
+        )
 
 
 def _check(model: Model, training: Sequence[Example], validation: Sequence[Example]) -> None:
+    require_network(model)
     if model.own_terms:
         raise ModelError("a model with your own terms cannot be refitted: add them afterwards")
     for name, examples in (("training", training), ("validation", validation)):

@@ -19,10 +19,11 @@ from mppflow.learning.patches import PatchSource
 from mppflow.models.model import Model
 from mppflow.network.weights import network_of, weights_of
 from mppflow.progress import Progress, silent
-from mppflow.shapes.objects import WIDTH
+from mppflow.shapes.objects import WIDTH, as_discs
 from mppflow.training.examples import digest_of
 
-RATE, FINE_TUNING_RATE = 4e-3, 1e-3
+RATE, RETRAINING_RATE, FINE_TUNING_RATE = 4e-3, 2.5e-3, 1e-3
+LONGEST_FINE_TUNING = 2000  # steps: a longer run has the time to learn other objects
 SECONDS_BETWEEN_CHECKPOINTS = 30
 CHECKPOINT_FORMAT = 1  # part of a checkpoint's name, so that no other format is ever opened
 
@@ -41,14 +42,21 @@ def with_trained_network(
     progress: Progress = silent,
 ) -> Model:
     """`checkpoint` is a folder. Only a run of the same model, data and settings resumes from it."""
-    if model.settings.shape == "point":
+    settings, is_round = model.settings, model.settings.shape == "disc"
+    if settings.shape == "point":
         examples, simulated = _as_points(examples), _as_points(simulated)
+    if is_round:
+        examples = [replace(one, objects=as_discs(one.objects)) for one in examples]
 
     def fresh_trainer() -> NetworkTrainer:
-        network = network_of(model.weights, model.settings.channels)
-        patches, ranges = PatchSource(examples, simulated), model.settings.sizes.ranges
-        rate = FINE_TUNING_RATE if _has_learned(network) else RATE
-        return NetworkTrainer(network, patches, ranges, steps, rate, seed, device)
+        network, rate = network_of(model.weights, settings.channels), RATE
+        patches, ranges = (
+            PatchSource(examples, simulated, settings.heavy_noise),
+            settings.sizes.ranges,
+        )
+        if _has_learned(network):
+            rate = FINE_TUNING_RATE if steps <= LONGEST_FINE_TUNING else RETRAINING_RATE
+        return NetworkTrainer(network, patches, ranges, steps, rate, seed, device, is_round)
 
     trainer, path = fresh_trainer(), None
     if checkpoint is not None:
@@ -105,6 +113,8 @@ def _run_key(
     digest = hashlib.sha256(model.weights)
     settings = (CHECKPOINT_FORMAT, model.settings.sizes.ranges, steps, seed, len(examples))
     digest.update(repr(settings).encode())
+    digest.update(b"round" * (model.settings.shape == "disc"))
+    digest.update(b"clean" * (not model.settings.heavy_noise))
     for example in (*examples, *simulated):
         digest.update(digest_of(example).encode() + example.objects.tobytes())
     return digest.hexdigest()[:16]

@@ -9,19 +9,21 @@ import torch
 from pydantic import Field, PositiveInt, field_validator
 
 from mppflow.errors import SettingsError
-from mppflow.models.model import CARD_FILE, WEIGHTS_FILE, Model, load_model
+from mppflow.models.model import CARD_FILE, SETTINGS_FILE, WEIGHTS_FILE, Model, load_model
 from mppflow.models.settings import ModelSettings, Sizes
 from mppflow.progress import Progress, silent
 from mppflow.settings import Settings
+from mppflow.shapes.objects import Shape
 from mppflow.storage import filesystem, is_remote
 from mppflow.text import read_text
 from mppflow.training.examples import common_label
-from mppflow.training.fitting import MEGAPIXELS, refit
+from mppflow.training.fitting import MEGAPIXELS, refit, require_network
 from mppflow.training.network import discard_checkpoints
 from mppflow.training.splitting import read_split
 from mppflow.training.starting import simulated_examples, starting_model
 
 RESOLUTION = 0.5
+HABITS = {"near_infrared", "heavy_noise", "within"}  # a model keeps these for its next fit
 
 
 class TrainingRequest(Settings):
@@ -35,6 +37,10 @@ class TrainingRequest(Settings):
     bands: tuple[PositiveInt, ...] | None = None
     classes: tuple[str, ...] | None = None
     sizes: Sizes | None = None
+    shape: Shape | None = None
+    near_infrared: bool | None = None
+    heavy_noise: bool | None = None
+    within: float | None = Field(None, gt=0)
     name: str | None = Field(None, pattern=r"^\w[\w.-]*$")
     version: str | None = Field(None, pattern=r"^\w[\w.+-]*$")
     label: str | None = Field(None, min_length=1)
@@ -65,13 +71,19 @@ class TrainingRequest(Settings):
         base = load_model(self.model) if self.model else None
         if base is None and not self.steps:
             raise SettingsError("a new network needs training: give --steps, or --model")
+        if base:
+            require_network(base)
         device, checkpoint = self._device(), self._checkpoint()
         credit = read_text(self.credit, SettingsError) if self.credit else ""
         _check_output(self.output)
         resolution = self.resolution or (base.settings.resolution if base else RESOLUTION)
         simulated = simulated_examples(self.simulated, resolution)
         name, label = self._name(), self._label(base)
-        reading = {"gsd": self.gsd, "bands": self.bands, "classes": self.classes}
+        habits = self.model_dump(include=HABITS, exclude_none=True)
+        reading = self.model_dump(include={"gsd", "bands", "classes"})
+        reading["near_infrared"] = habits.get(
+            "near_infrared", bool(base and base.settings.near_infrared)
+        )
         split = read_split(self.data, resolution, label=label, progress=progress, **reading)
         if base and not self.steps:
             model = base.with_settings(name=name, label=label)
@@ -82,11 +94,12 @@ class TrainingRequest(Settings):
                 name=name,
                 label=label,
                 sizes=self.sizes,
+                shape=self.shape,
                 base=base,
                 seed=self.seed,
             )
         model = refit(
-            model.with_settings(version=self.version or _next_version(name, base)),
+            model.with_settings(version=self.version or _next_version(name, base), **habits),
             *split,
             method=self.method,
             network_steps=self.steps,
@@ -134,7 +147,8 @@ def _check_output(output: str) -> None:
     system, path = filesystem(output)
     if system.isfile(path):
         raise SettingsError(f"{output} is a file, and a model is a folder: choose another -o")
-    if system.exists(f"{path}/{CARD_FILE}") and not system.exists(f"{path}/{WEIGHTS_FILE}"):
+    is_model = any(system.exists(f"{path}/{name}") for name in (WEIGHTS_FILE, SETTINGS_FILE))
+    if system.exists(f"{path}/{CARD_FILE}") and not is_model:
         raise SettingsError(
             f"{output} is no model, and its {CARD_FILE} would be overwritten: choose another -o"
         )

@@ -30,7 +30,7 @@ def has_objects(example: Example) -> bool:
 
 
 def read_split(data: Location, resolution: float, **options: Any) -> Split:
-    """By the folders train/ and val/ if both exist, else by scene. Options are `read_examples`'."""
+    """By the folders train/ and val/ if both exist, else by scene. Options are `read_folders`'."""
     folders = read_folders(data, resolution, **options)
     if not any(has_objects(example) for example in folders[0]):
         raise TableError(f"{data} has no labelled objects to learn from: check it, and --classes")

@@ -12,7 +12,7 @@ from mppflow.models.recipes import starting_energy
 from mppflow.models.settings import EnergySettings, ModelSettings, Sizes
 from mppflow.network.unet import UNet
 from mppflow.network.weights import weights_of
-from mppflow.shapes.objects import LENGTH, WIDTH
+from mppflow.shapes.objects import LENGTH, WIDTH, Shape
 from mppflow.simulation.town import GSD, town_block
 
 ROOM = 1.3  # beyond the labels' sizes, for the zoom of the augmentation
@@ -28,13 +28,18 @@ def starting_model(
     name: str = "model",
     label: str = "object",
     sizes: Sizes | None = None,
+    shape: Shape | None = None,
     base: Model | None = None,
     seed: int = 0,
 ) -> Model:
-    """Of points if most labels are. A `base` keeps its sizes and energy if they suit the labels."""
+    """A `base` keeps its shape, sizes and energy if they suit the labels."""
     marks = np.concatenate([example.objects[:, [WIDTH, LENGTH]] for example in examples])
     boxes = marks[~np.isnan(marks[:, 0])]
-    shape = "rectangle" if 2 * len(boxes) >= len(marks) else "point"
+    shape = shape or _shape_for(len(boxes) / len(marks), base)
+    if shape != "point" and not len(boxes):
+        raise SettingsError(f"a {shape} has a size, and no label has: leave out --shape")
+    if shape == "disc":
+        boxes = np.sqrt(boxes * boxes[:, ::-1])
     same_shape = base.settings if base and base.settings.shape == shape else None
     if sizes is None and same_shape and (shape == "point" or _covers(same_shape.sizes, boxes)):
         sizes = same_shape.sizes
@@ -49,6 +54,14 @@ def starting_model(
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         return Model(ModelSettings.checked(values), weights_of(UNet()))
+
+
+def _shape_for(share_of_boxes: float, base: Model | None) -> Shape:
+    """Points if most labels are. Only a model of discs is content with a few boxes."""
+    before = base.settings.shape if base else "point"
+    if share_of_boxes >= 0.5 or (share_of_boxes and before == "disc"):
+        return "rectangle" if before == "point" else before
+    return "point"
 
 
 def simulated_examples(count: int, resolution: float) -> list[Example]:

@@ -5,6 +5,7 @@ import click
 from mppflow.cli.training import fit_and_report, fitting_options
 
 STEPS, FINE_TUNING_STEPS = 2000, 500
+SHAPES = ("rectangle", "ellipse", "disc", "point")
 
 
 @click.command()
@@ -24,6 +25,10 @@ STEPS, FINE_TUNING_STEPS = 2000, 500
     help="The model's pixel size [as --model, or 0.5].",
 )
 @click.option("--sizes", metavar="1.5-16x3-48", help="Widths and lengths in pixels [the labels'].")
+@click.option("--shape", type=click.Choice(SHAPES), help="[as --model, or as the labels are]")
+@click.option(
+    "--near-infrared/--no-near-infrared", default=None, help="Use that band where it exists [no]."
+)
 @click.option("--simulated", type=int, metavar="N", help="Mix in N simulated blocks of vehicles.")
 @fitting_options
 def train(steps: int | None, **given: Any) -> None:
