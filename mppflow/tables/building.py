@@ -13,7 +13,7 @@ import shapely
 from mppflow.errors import ModelError
 from mppflow.shapes.objects import Objects, Shape, canonical, rings
 from mppflow.shapes.scored import Scored
-from mppflow.tables.columns import blobs, floats, repeated, texts
+from mppflow.tables.columns import blobs, floats, optional, repeated, texts
 from mppflow.tables.geometry import Geometries, near_longitude
 from mppflow.tables.schema import BBOX_FIELDS, SCHEMA
 
@@ -52,6 +52,8 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
         columns = geometry_columns(shapely.points(grid.to_crs(objects)))
     columns |= {name: floats(values) for name, values in numbers.items()}
     columns |= {"id": texts(_ids(objects, scene, model)), "terms": texts(_terms(found))}
+    for name, values in found.columns.items():
+        columns[name] = optional(values, SCHEMA.field(name).type)
     constants: dict[str, Any] = {
         "scene": scene.name,
         "datetime": scene.datetime,

@@ -14,6 +14,15 @@ def floats(values: ArrayLike) -> pa.Array:
     return _fixed(np.array(values, np.float64), pa.float64())
 
 
+def optional(values: ArrayLike, kind: pa.DataType) -> pa.Array:
+    """Numbers of this type, null where they are NaN."""
+    numbers = np.asarray(values)
+    is_known = ~np.isnan(numbers)
+    filled = np.where(is_known, numbers, 0).astype(np.int64 if kind == pa.int64() else np.float64)
+    buffers = [pa.py_buffer(np.packbits(is_known, bitorder="little")), pa.py_buffer(filled)]
+    return pa.Array.from_buffers(kind, len(filled), buffers)
+
+
 def blobs(values: Sequence[bytes]) -> pa.Array:
     offsets = np.cumsum([0, *map(len, values)], dtype=np.int64)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(values))]
