@@ -9,12 +9,9 @@ from numpy.typing import NDArray
 
 from mppflow.catalog.boxes import Box
 from mppflow.catalog.parts import corners_of
-from mppflow.errors import TableError
 from mppflow.storage import Location
 
-NAME_COLUMNS = ("name", "id")
 SLIVER = 1e-6  # degrees; a scene that merely borders an area does not cover it
-PIECES = 200  # of an outline, so that it keeps its course in another CRS
 
 
 class Areas:
@@ -52,32 +49,6 @@ class Areas:
 
 
 def read_areas(location: Location) -> Areas:
-    """Features are named by a `name` or `id` column, or else numbered from 1."""
-    from mppflow.tables.geometry import LONLAT, mended, to_lonlat
-    from mppflow.tables.reading import read_layer
+    from mppflow.tables.named_areas import areas_on_earth  # here, since it loads pandas
 
-    layer = read_layer(location)
-    outlines, crs = mended(shapely.force_2d(layer.geometries)), layer.crs or LONLAT
-    is_area = shapely.area(outlines) > 0
-    if not is_area.any():
-        raise TableError(f"{location} holds no polygon: draw the areas as polygons")
-    outlines = outlines[is_area]
-    west, _, east, _ = shapely.total_bounds(outlines)
-    if not crs.equals(LONLAT, ignore_axis_order=True) or 180 < max(-west, east) <= 360:
-        with np.errstate(invalid="ignore"):
-            dense = shapely.segmentize(outlines, shapely.length(outlines) / PIECES)
-            outlines = to_lonlat(dense, crs)
-    if not (np.abs(shapely.bounds(outlines)) <= (180, 90, 180, 90)).all():
-        raise TableError(f"{location} has coordinates that are not on the Earth: state its CRS")
-
-    names = np.arange(1, len(layer) + 1).astype(str).astype(object)
-    for column in reversed(NAME_COLUMNS):
-        if column in layer.attributes:
-            given = (
-                layer.attributes[column].astype("string").fillna("").str.strip().to_numpy(object)
-            )
-            names = np.where(given != "", given, names)
-    pieces: dict[str, list[shapely.Geometry]] = {}
-    for name, outline in zip(names[is_area], mended(outlines), strict=True):
-        pieces.setdefault(str(name), []).append(outline)
-    return Areas({name: shapely.union_all(parts) for name, parts in pieces.items()})
+    return Areas(areas_on_earth(location))

@@ -128,6 +128,7 @@ def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdic
         classes=settings.classes,
         bands=settings.bands,
         label=model.settings.label,
+        near_infrared=model.settings.near_infrared,
         progress=progress,
     )
     # Only now, so that bad labels leave no catalogue behind.

@@ -47,15 +47,15 @@ class Layer:
     @property
     def classes(self) -> NDArray[np.object_]:
         """Each row's class, or "" where it has none."""
-        return self._text(CLASS_COLUMNS)
+        return self.text(CLASS_COLUMNS)
 
     @property
     def scenes(self) -> NDArray[np.object_]:
-        return self._text(SCENE_COLUMNS)
+        return self.text(SCENE_COLUMNS)
 
     @property
     def difficult(self) -> NDArray[np.bool_]:
-        flags = pd.Series(self._text(("difficult", "difficulty")), dtype=object).str.lower()
+        flags = pd.Series(self.text(("difficult", "difficulty")), dtype=object).str.lower()
         if len(unknown := flags[~flags.isin(_YES + _NO)]):
             raise TableError(f"{self.location} has '{unknown.iloc[0]}' under difficult: use 0 or 1")
         return flags.isin(_YES).to_numpy()
@@ -80,7 +80,7 @@ class Layer:
         span = max(east - west, north - south)
         return span >= 1 or (span == 0 and self.crs is None)
 
-    def _text(self, names: tuple[str, ...]) -> NDArray[np.object_]:
+    def text(self, names: tuple[str, ...]) -> NDArray[np.object_]:
         for name in names:
             if name in self.attributes:
                 values = self.attributes[name].astype("string")

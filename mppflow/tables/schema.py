@@ -13,7 +13,7 @@ from mppflow.tables.geometry import Geometries
 
 FORMAT_VERSION = 1
 METADATA_KEY = "mppflow"  # a JSON object, in every format that has room for one
-BATCH_ROWS = 65_536  # rows written at a time, and the size of a Parquet row group
+BATCH_ROWS = 16_384  # rows written at a time, and the size of a Parquet row group
 
 BBOX_FIELDS = ("xmin", "ymin", "xmax", "ymax")
 _WKB_TYPES = {

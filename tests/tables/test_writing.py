@@ -174,7 +174,7 @@ def test_small_parts_are_merged_into_full_row_groups(tmp_path, scene):
     write_table([part] * 300, tmp_path / "t.parquet", scene.grid.crs)
     stored = pq.read_metadata(tmp_path / "t.parquet")
     sizes = [stored.row_group(index).num_rows for index in range(stored.num_row_groups)]
-    assert sizes == [BATCH_ROWS, 72_000 - BATCH_ROWS]
+    assert sizes == [BATCH_ROWS] * (72_000 // BATCH_ROWS) + [72_000 % BATCH_ROWS]
 
 
 def test_every_format_goes_to_s3_and_back(scene, bucket):
