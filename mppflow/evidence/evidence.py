@@ -35,6 +35,11 @@ class Observer(Protocol):
 class Evidence(Settings):
     kind: str
 
+    @property
+    def height_units(self) -> str | None:
+        """None for evidence in pictures. Otherwise the ground is read as metres (h, w, 1)."""
+        return None
+
     def resolution_for(self, metres: MarkRanges, usual: float) -> float:
         """The pixel size at which to look for objects of these sizes."""
         return usual

@@ -10,4 +10,6 @@ from mppflow.scenes.scene import Scene
 def open_scene_for(model: Model, source: Any, **options: Any) -> Scene:
     """The options are those of `open_scene`."""
     settings = model.settings
-    return open_scene(source, settings.resolution, near_infrared=settings.near_infrared, **options)
+    heights = settings.evidence.height_units if settings.evidence else None
+    options |= {"near_infrared": settings.near_infrared, "heights": heights}
+    return open_scene(source, settings.resolution, **options)

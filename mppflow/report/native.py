@@ -33,5 +33,9 @@ def open_native(
         sizes = np.array([max(step, FALLBACK / 10)])  # a tiny step is in degrees, and is refused
     resolution = float(f"{max(sizes.min(), sizes.max() / MOST_STRETCH):.3g}")
     return open_scene(
-        source, resolution if 0 < resolution < math.inf else FALLBACK, gsd=gsd, bands=bands
+        source,
+        resolution if 0 < resolution < math.inf else FALLBACK,
+        gsd=gsd,
+        bands=bands,
+        shows_heights=True,
     )

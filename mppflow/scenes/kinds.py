@@ -7,6 +7,7 @@ import numpy as np
 from mppflow.scenes.sample import Patches
 from mppflow.scenes.source import Header
 
+ELEVATION = "an elevation model"
 _HEIGHT_WORDS = {"elevation", "height", "altitude", "dem", "dsm", "dtm", "ndsm", "chm"}
 _HEIGHT_UNITS = {"m", "metre", "metres", "meter", "meters", "ft", "foot", "feet", "us survey foot"}
 _RADAR_WORDS = {"vv", "vh", "hh", "hv", "sigma0", "gamma0", "beta0"}
@@ -21,7 +22,7 @@ def declared_kind(header: Header, bands: tuple[int, ...]) -> str | None:
         if words & _RADAR_WORDS:
             return "radar data"
         if words & _HEIGHT_WORDS or band.unit.lower() in _HEIGHT_UNITS:
-            return "an elevation model"
+            return ELEVATION
     return None
 
 
@@ -41,3 +42,18 @@ def looks_like_heights(sample: Patches) -> bool:
     span = np.ptp(np.percentile(values, (1, 99)))
     quiet, usual = np.percentile(bends, (25, 50))
     return bool(span > 1.5 and quiet < 0.1 and usual < 0.015 * span)
+
+
+def looks_like_a_picture(sample: Patches) -> bool:
+    """Read as metres, it is rough nearly everywhere, or it is all texture between 0 and 1."""
+    patches = [np.where(valid, bands[0], np.nan) for bands, valid in sample]
+    bends = np.concatenate([np.empty(0), *(np.abs(np.diff(patch, 2)).ravel() for patch in patches)])
+    bends = bends[np.isfinite(bends)]
+    if bends.size < 1000:
+        return False
+    values = np.concatenate([patch[np.isfinite(patch)] for patch in patches])
+    low, high = np.percentile(values, (1, 99))
+    if low >= 0 and high <= 1:
+        return bool(np.median(bends) > 0.01 * (high - low) > 0)
+    # Rounding to whole metres makes most of a surface quite level. A forest has level gaps.
+    return bool(np.mean(bends < 0.5) < (0.35 if (values == values.round()).all() else 0.15))

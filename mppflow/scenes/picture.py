@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mppflow.scenes.collar import Collar
 from mppflow.scenes.coverage import Coverage
-from mppflow.scenes.source import Bands, Mask, Pixels, Source
+from mppflow.scenes.source import COLOURS, Bands, Mask, Pixels, Source
 from mppflow.scenes.stretch import Stretch
 from mppflow.shapes.window import Window
 
@@ -24,6 +24,7 @@ class Picture:
     palette: NDArray[np.uint8] | None = None
     stretch: Stretch | None = None
     coverage: Coverage | None = None
+    depth = COLOURS
 
     def may_have_data(self, window: Window) -> bool:
         window = window.clipped(self.bounds)

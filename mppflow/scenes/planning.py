@@ -16,6 +16,7 @@ from mppflow.shapes.window import Window
 TOLERANCE = 0.01  # pixels this close to the model's are used as they are
 MAX_SKEW = 0.02
 MAX_COARSER, MAX_FINER = 3, 100
+MAX_COARSER_HEIGHTS = 4  # a building is many pixels wide
 MAX_SCALE_CHANGE = 1.25  # between the centre of a scene and its corners
 MAX_PIXELS = 4 * 10**12  # on the working grid: a million km² at 0.5 m
 MAX_SOURCE_PIXELS = 10**14
@@ -31,6 +32,7 @@ def plan_grid(
     georeference: Georeference | None,
     resolution: float,
     gsd: float | None,
+    are_heights: bool = False,
 ) -> Grid:
     if georeference is not None and georeference.wkt:
         steps = _ground_steps(label, georeference, bounds.width / 2, bounds.height / 2)
@@ -42,7 +44,7 @@ def plan_grid(
 
     across = float(np.hypot(*steps[:, 0]))
     down = abs(float(np.linalg.det(steps))) / across
-    _check_resolution(label, max(across, down), min(across, down), resolution)
+    _check_resolution(label, max(across, down), min(across, down), resolution, are_heights)
     if georeference and gsd and not math.isclose(gsd, across, rel_tol=0.05):
         log.warning("%s is georeferenced at %.3g m a pixel, so --gsd is ignored", label, across)
     x, y = (_scale(size, georeference, resolution) for size in (across, down))
@@ -140,15 +142,16 @@ def _scale(size: float, georeference: Georeference | None, resolution: float) ->
     return round(resolution / size, 9)
 
 
-def _check_resolution(label: str, coarsest: float, finest: float, resolution: float) -> None:
+def _check_resolution(
+    label: str, coarsest: float, finest: float, resolution: float, are_heights: bool
+) -> None:
     both = f"{label} has {metres(coarsest)} pixels and the model works at {metres(resolution)}"
-    if coarsest > MAX_COARSER * resolution * (1 + TOLERANCE):
-        raise SceneError(
-            f"{both}, so it is too coarse: use pixels of {metres(MAX_COARSER * resolution)} or less"
-        )
+    limit = (MAX_COARSER_HEIGHTS if are_heights else MAX_COARSER) * resolution
+    if coarsest > limit * (1 + TOLERANCE):
+        raise SceneError(f"{both}, so it is too coarse: use pixels of {metres(limit)} or less")
     if finest < resolution / MAX_FINER:
         raise SceneError(f"{both}, over {MAX_FINER} times coarser: check its CRS or --gsd")
-    if coarsest > 1.5 * resolution:
+    if coarsest > (MAX_COARSER if are_heights else 1.5) * resolution:
         log.warning("%s, so expect many objects to be missed", both)
 
 

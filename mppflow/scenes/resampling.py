@@ -16,6 +16,7 @@ from mppflow.shapes.window import Window
 LOBES = 3  # of the Lanczos kernel
 
 Floats = NDArray[np.float32]
+Kernel = Callable[[NDArray[np.float64]], Floats]
 Reader = Callable[[Window], tuple[Pixels, Mask]]
 
 
@@ -34,18 +35,23 @@ def resample(grid: Grid, read_upright: Reader, window: Window) -> tuple[Pixels, 
     pixels, valid = read_upright(source)
     if not valid.any():
         shape = (window.height, window.width)
-        return np.zeros((*shape, 3), np.uint8), np.zeros(shape, bool)
+        return np.zeros((*shape, pixels.shape[2]), pixels.dtype), np.zeros(shape, bool)
+    are_heights = pixels.dtype.kind == "f"
+    kernel = _tent if are_heights else _lanczos
 
     def filtered(image: NDArray[np.generic]) -> Floats:
         wide = _unsheared(grid, window)
-        rows = _along_rows(image, wide.top, wide.bottom, grid.scale[1])
-        both = _along_rows(rows.swapaxes(0, 1), wide.left, wide.right, grid.scale[0]).swapaxes(0, 1)
-        return _shear(grid, both, wide, window) if grid.shear else both
+        rows = _along_rows(image, wide.top, wide.bottom, grid.scale[1], kernel)
+        both = _along_rows(rows.swapaxes(0, 1), wide.left, wide.right, grid.scale[0], kernel)
+        both = both.swapaxes(0, 1)
+        return _shear(grid, both, wide, window, kernel) if grid.shear else both
 
     # Dividing by the weight of the valid pixels keeps black from bleeding in along nodata.
     colours, weight = filtered(pixels), filtered(valid[..., None])
     valid = weight[..., 0] > 0.5
     colours *= np.where(valid[..., None], 1 / np.maximum(weight, 0.5), 0)
+    if are_heights:
+        return colours, valid
     colours += 0.5
     return colours.clip(0, 255, out=colours).astype(np.uint8), valid
 
@@ -53,6 +59,12 @@ def resample(grid: Grid, read_upright: Reader, window: Window) -> tuple[Pixels, 
 def _lanczos(distances: NDArray[np.float64]) -> Floats:
     """Weights that sum to 1 along the last axis."""
     weights = np.sinc(distances) * np.sinc(distances / LOBES) * (np.abs(distances) < LOBES)
+    return (weights / weights.sum(axis=-1, keepdims=True)).astype(np.float32)
+
+
+def _tent(distances: NDArray[np.float64]) -> Floats:
+    """For heights: Lanczos would dig a ditch along every wall."""
+    weights = np.maximum(1 - np.abs(distances), 0)
     return (weights / weights.sum(axis=-1, keepdims=True)).astype(np.float32)
 
 
@@ -67,7 +79,9 @@ def _span(start: int, stop: int, scale: float) -> tuple[int, int]:
     return first + 1 - _reach(scale), last + 1 + _reach(scale)
 
 
-def _along_rows(image: NDArray[np.generic], start: int, stop: int, scale: float) -> Floats:
+def _along_rows(
+    image: NDArray[np.generic], start: int, stop: int, scale: float, kernel: Kernel
+) -> Floats:
     """Rows start to stop of the result, from an image that covers just their span."""
     from scipy import sparse
 
@@ -76,7 +90,7 @@ def _along_rows(image: NDArray[np.generic], start: int, stop: int, scale: float)
         return values
     centres = (np.arange(start, stop)[:, None] + 0.5) * scale - 0.5
     taps = np.floor(centres).astype(int) + np.arange(1 - _reach(scale), 1 + _reach(scale))
-    weights = _lanczos((taps - centres) / max(scale, 1))
+    weights = kernel((taps - centres) / max(scale, 1))
     starts = np.arange(0, taps.size + 1, taps.shape[1])
     matrix = sparse.csr_array((weights.ravel(), (taps - taps[0, 0]).ravel(), starts))
     matrix.eliminate_zeros()
@@ -91,10 +105,10 @@ def _unsheared(grid: Grid, window: Window) -> Window:
     return Window(left, window.top, right, window.bottom)
 
 
-def _shear(grid: Grid, image: Floats, wide: Window, window: Window) -> Floats:
+def _shear(grid: Grid, image: Floats, wide: Window, window: Window, kernel: Kernel) -> Floats:
     shifts = grid.row_shift(np.arange(window.top + 0.5, window.bottom, dtype=float))
     whole, taps = np.floor(shifts).astype(int), np.arange(1 - LOBES, 1 + LOBES)
-    weights = _lanczos(taps - (shifts - whole)[:, None])
+    weights = kernel(taps - (shifts - whole)[:, None])
     columns = np.arange(window.left + taps[0], window.right + taps[-1]) - wide.left
     moved = image[np.arange(window.height)[:, None], columns + whole[:, None]]
     result = np.zeros((window.height, window.width, image.shape[2]), np.float32)

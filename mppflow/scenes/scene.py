@@ -10,7 +10,7 @@ from mppflow.scenes.grid import Grid
 from mppflow.scenes.picture import Picture
 from mppflow.scenes.resampling import resample, upright_window
 from mppflow.scenes.sample import lattice, sample_digest
-from mppflow.scenes.source import Mask, Pixels
+from mppflow.scenes.source import Depth, Mask, Pixels
 from mppflow.shapes.window import Window
 
 PIECE = 1024  # source pixels a side that are resampled at once, which bounds the memory
@@ -29,9 +29,16 @@ class Scene:
     is_time_rough: bool = False  # it may be when the file was written
 
     def read(self, window: Window) -> tuple[Pixels, Mask]:
-        """RGB (h, w, 3), black where invalid, and what is valid. The window may overhang."""
+        """RGB (h, w, 3), black where invalid, and what is valid. The window may overhang.
+
+        A scene that was opened for its heights gives metres (h, w, 1) instead.
+        """
         inside = self._read_resampled if self.grid.is_resampled else self._read_upright
-        return read_overhanging(inside, Window(*map(int, window)), self.grid.bounds)
+        return read_overhanging(inside, Window(*map(int, window)), self.grid.bounds, self.depth)
+
+    @property
+    def depth(self) -> Depth:
+        return self.picture.depth
 
     def may_have_data(self, window: Window) -> bool:
         """False only if no pixel is valid. It reads nothing."""
@@ -56,12 +63,12 @@ class Scene:
     def _read_upright(self, window: Window) -> tuple[Pixels, Mask]:
         source = self._in_source(window)
         if not self.picture.may_have_data(source):
-            return blank(window)
-        pixels, valid = read_overhanging(self.picture.read, source, self.picture.bounds)
+            return blank(window, self.depth)
+        pixels, valid = read_overhanging(self.picture.read, source, self.picture.bounds, self.depth)
         return self.grid.orientation.upright(pixels), self.grid.orientation.upright(valid)
 
     def _read_resampled(self, window: Window) -> tuple[Pixels, Mask]:
-        pixels, valid = blank(window)
+        pixels, valid = blank(window, self.depth)
         side = 2 ** int(np.log2(min(PIECE / max(self.grid.scale), PIECE / 2)))
         for tile in window.tiles(side):
             piece = tile.clipped(window)
@@ -70,21 +77,24 @@ class Scene:
         return pixels, valid
 
 
-def blank(window: Window) -> tuple[Pixels, Mask]:
+def blank(window: Window, depth: Depth) -> tuple[Pixels, Mask]:
     shape = (window.height, window.width)
-    return np.zeros((*shape, 3), np.uint8), np.zeros(shape, bool)
+    return np.zeros((*shape, depth.bands), depth.dtype), np.zeros(shape, bool)
 
 
 def read_overhanging(
-    read_inside: Callable[[Window], tuple[Pixels, Mask]], window: Window, bounds: Window
+    read_inside: Callable[[Window], tuple[Pixels, Mask]],
+    window: Window,
+    bounds: Window,
+    depth: Depth,
 ) -> tuple[Pixels, Mask]:
     inside = window.clipped(bounds)
     if inside.is_empty:
-        return blank(window)
+        return blank(window, depth)
     if inside == window:
         pixels, valid = read_inside(window)
         return np.ascontiguousarray(pixels), np.ascontiguousarray(valid)
-    pixels, valid = blank(window)
+    pixels, valid = blank(window, depth)
     place = inside.slices_in(window)
     pixels[place], valid[place] = read_inside(inside)
     return pixels, valid

@@ -1,7 +1,7 @@
 """What every kind of input, be it a file or an array, must tell and do."""
 
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,16 @@ from mppflow.scenes.georeference import Georeference
 from mppflow.shapes.window import Window
 
 Bands = NDArray[Any]  # (band, y, x), in the source's own type
-Pixels = NDArray[np.uint8]  # (y, x, 3)
+Pixels = NDArray[Any]  # (y, x, bands), of some Depth
 Mask = NDArray[np.bool_]  # (y, x)
+
+
+class Depth(NamedTuple):
+    bands: int
+    dtype: str
+
+
+COLOURS, HEIGHTS = Depth(3, "uint8"), Depth(1, "float32")
 
 
 @dataclass(frozen=True)

@@ -54,8 +54,8 @@ class StagedScene:
             group = zarr.open_group(
                 self.location, mode="w", attributes={"mppflow": {"format": FORMAT}}
             )
-            bounds = self.scene.grid.bounds
-            for name, dtype, depth in (("pixels", "uint8", (3,)), ("valid", "bool", ())):
+            bounds, (bands, kind) = self.scene.grid.bounds, self.scene.depth
+            for name, dtype, depth in (("pixels", kind, (bands,)), ("valid", "bool", ())):
                 group.create_array(
                     name,
                     shape=(bounds.height, bounds.width, *depth),
@@ -93,7 +93,9 @@ class StagedScene:
     def read(self, window: Window) -> tuple[Pixels, Mask]:
         """As `Scene.read`."""
         with self._failing("read"):
-            return read_overhanging(self._read_inside, window, self.scene.grid.bounds)
+            return read_overhanging(
+                self._read_inside, window, self.scene.grid.bounds, self.scene.depth
+            )
 
     def _read_inside(self, window: Window) -> tuple[Pixels, Mask]:
         pixels, validity = self._arrays()
@@ -102,7 +104,7 @@ class StagedScene:
         if not valid.all():
             # zarr reads a missing chunk as blank, even when the whole store is gone.
             read_bytes(f"{self.location}/valid/zarr.json")
-        return (pixels[place], valid) if valid.any() else blank(window)
+        return (pixels[place], valid) if valid.any() else blank(window, self.scene.depth)
 
     def _arrays(self) -> tuple[Any, Any]:
         return _open_arrays(self.location, self.scene.fingerprint)

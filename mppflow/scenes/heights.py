@@ -1,0 +1,105 @@
+"""A source as heights in metres: its units, and the refusal of what is not a surface model."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mppflow.errors import SceneError
+from mppflow.scenes.kinds import ELEVATION, declared_kind, looks_like_a_picture
+from mppflow.scenes.picture import Picture
+from mppflow.scenes.sample import Patches, lattice
+from mppflow.scenes.source import HEIGHTS, Bands, Header, Mask, Pixels, Source
+from mppflow.shapes.window import Window
+
+UNITS = {"metres": 1.0, "feet": 0.3048, "decimetres": 0.1, "centimetres": 0.01}
+_SPELLINGS = {
+    1.0: ("m", "metre", "metres", "meter", "meters"),
+    0.3048: ("ft", "foot", "feet", "international foot", "foot_intl"),
+    1200 / 3937: ("us survey foot", "us survey feet", "us-ft", "ftus", "foot_us"),
+    0.1: ("dm", "decimetre", "decimetres", "decimeter", "decimeters"),
+    0.01: ("cm", "centimetre", "centimetres", "centimeter", "centimeters"),
+    0.001: ("mm", "millimetre", "millimetres", "millimeter", "millimeters"),
+}
+LOWEST, HIGHEST = -500.0, 9000.0  # metres: anything beyond is a nodata value that was not declared
+_SAY_UNITS = "--set evidence.units=metres"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Relief(Picture):
+    """Read as one band of metres, which are 0 where invalid."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    depth = HEIGHTS
+
+    def read(self, window: Window) -> tuple[Pixels, Mask]:
+        metres, valid = self.read_values(window)
+        return metres[0, ..., None], valid
+
+    def read_values(self, window: Window) -> tuple[Bands, Mask]:
+        stored, valid = super().read_values(window)
+        metres = np.where(valid, stored, 0).astype(float) * self.scale + self.offset
+        valid &= (metres[0] > LOWEST) & (metres[0] < HIGHEST)
+        return np.where(valid, metres, 0).astype(np.float32), valid
+
+
+def open_relief(
+    source: Source, header: Header, bands: Sequence[int] | None, units: str
+) -> tuple[Relief, Patches]:
+    """`units` is one of UNITS or "auto". Naming the band or the units vouches for the heights."""
+    label, count = source.label, len(header.bands)
+    if bands is not None and (len(bands) != 1 or not 1 <= bands[0] <= count):
+        raise SceneError(
+            f"--bands {','.join(map(str, bands))} does not fit {label}: "
+            f"give the one band that holds the heights, from 1 to {count}"
+        )
+    named = [index for index in range(count) if declared_kind(header, (index,)) == ELEVATION]
+    index = bands[0] - 1 if bands else (*named, 0)[0]
+    band, kind = header.bands[index], declared_kind(header, (index,))
+    needs = "and the model needs heights: give a surface model (DSM) of the same ground"
+    if kind not in (None, ELEVATION):
+        raise SceneError(f"{label} is {kind}, {needs}")
+    if not bands and not named and (count > 2 or header.palette is not None):
+        raise SceneError(f"{label} is a picture, {needs}, or name its band of heights with --bands")
+
+    unit = UNITS[units] if units != "auto" else _stated_unit(header, index)
+    is_vouched_for = bool(bands or named or units != "auto")
+    metres = unit or _unit_of_map(header)
+    nodata = None if band.nodata is None else (band.nodata,)
+    relief = Relief(
+        source, header.bounds, (index,), nodata, header.has_mask, coverage=header.coverage
+    )
+    relief = replace(relief, scale=band.scale * metres, offset=band.offset * metres)
+    sample = [relief.read_values(w) for w in lattice(header.bounds, 4) if relief.may_have_data(w)]
+    is_plain_byte = header.dtype == "uint8" and band.scale == 1
+    if not is_vouched_for and (is_plain_byte or looks_like_a_picture(sample)):
+        raise SceneError(
+            f"{label} looks like a picture, {needs}, or if it is one, add {_SAY_UNITS} "
+            "(or feet, decimetres or centimetres)"
+        )
+    if unit is None and metres != 1:
+        message = "%s is mapped in feet, so its heights are taken as feet: if not, add %s"
+        log.warning(message, label, _SAY_UNITS)
+    return relief, sample
+
+
+def _stated_unit(header: Header, band: int) -> float | None:
+    """In metres: the band's own, or that of the vertical axis of the CRS."""
+    word = header.bands[band].unit.strip().lower()
+    for metres, spellings in _SPELLINGS.items():
+        if word in spellings:
+            return metres
+    crs = header.georeference.crs if header.georeference else None
+    axes = crs.axis_info if crs else ()
+    return next((axis.unit_conversion_factor for axis in axes if axis.direction == "up"), None)
+
+
+def _unit_of_map(header: Header) -> float:
+    crs = header.georeference.crs if header.georeference else None
+    metres = crs.axis_info[0].unit_conversion_factor if crs and crs.is_projected else 1.0
+    return metres if math.isclose(metres, UNITS["feet"], rel_tol=1e-3) else 1.0
