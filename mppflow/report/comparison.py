@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mppflow.evaluation.matching import match_objects
+from mppflow.evaluation.matching import match_objects, match_outlines
 from mppflow.evaluation.metrics import Metrics, summarise
 from mppflow.report.detections import Detections
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import Objects
+from mppflow.tables.geometry import rectangles
 
 FALSE_ALARM, HIT, IGNORED = range(3)
 WORST = 16  # of each kind of error
@@ -26,6 +27,7 @@ class Comparison:
     misses: NDArray[np.intp]  # the worst, as indices of truths
     metrics: Metrics
     rule: str
+    is_round: bool = False  # the truths are ellipses or discs
 
 
 def compare(
@@ -35,12 +37,17 @@ def compare(
     scene: Scene,
     iou: float = 0.25,
     within: float | None = None,
+    is_round: bool = False,
 ) -> Comparison:
     """Match by overlap, or by distance if `within` (metres) is given or either side has points."""
     if within is None and (np.isnan(truth).any() or np.isnan(found.objects).any()):
         within = POINTS_WITHIN
-    pixels = None if within is None else within / scene.grid.resolution
-    matches = match_objects(found.objects, found.score, truth, difficult, iou, pixels)
+    if within is None:
+        ours, theirs = rectangles(found.objects, found.is_round), rectangles(truth, is_round)
+        matches = match_outlines(ours, found.score, theirs, difficult, iou)
+    else:
+        pixels = within / scene.grid.resolution
+        matches = match_objects(found.objects, found.score, truth, difficult, within=pixels)
 
     outcome = np.select([matches.hit, matches.ignored], [HIT, IGNORED], FALSE_ALARM)
     found_at = np.full(len(truth), np.nan)
@@ -56,6 +63,7 @@ def compare(
         misses=_least(doubted, np.nan_to_num(found_at[doubted], nan=-1)),
         metrics=summarise([matches]),
         rule=f"IoU ≥ {iou:g}" if within is None else f"centres within {within:g} m",
+        is_round=is_round,
     )
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from mppflow.errors import TableError
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import COLUMNS, Objects, no_objects
-from mppflow.tables.geometry import LONLAT, to_objects
+from mppflow.tables.geometry import LONLAT, ellipses_among, to_objects
 from mppflow.tables.layer import SCORE_COLUMNS, Layer
 from mppflow.tables.placing import on_grid
 
@@ -38,6 +38,7 @@ class Detections:
     ids: list[str] | None
     terms: list[tuple[int, Columns]]  # for each batch, its first object and the share of each term
     left_out: int  # the rows that belong to another scene, or lie outside this one
+    is_round: NDArray[np.bool_] | bool = False  # by object: an ellipse or a disc
 
     def __len__(self) -> int:
         return len(self.objects)
@@ -50,6 +51,7 @@ def place_detections(
     placed, scores, codes = [no_objects()], [np.empty(0)], [np.empty(0, np.int32)]
     measures: dict[str, list[NDArray]] = {name: [np.empty(0, np.float32)] for name in MEASURES}
     labels: dict[str, int] = {}
+    rounds = [np.empty(0, bool)]
     models: set[str] = set()
     ids: list[str] = []
     terms = []
@@ -62,6 +64,7 @@ def place_detections(
             continue
         batch = layer.attributes
         placed.append(objects)
+        rounds.append(ellipses_among(layer.geometries)[0])
         scores.append(layer.scores)
         scored |= any(batch[name].notna().any() for name in SCORE_COLUMNS if name in batch)
         for name, values in _measures(batch, objects, scene).items():
@@ -97,6 +100,7 @@ def place_detections(
         ids=ids if count <= MOST_IDS and any(ids) else None,
         terms=terms,
         left_out=rows - count,
+        is_round=np.concatenate(rounds),
     )
 
 

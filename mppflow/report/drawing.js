@@ -53,6 +53,9 @@ function traceOutline(path, layer, i, box, zoom) {
     const radius = clamp(2 * zoom, 2, 7);
     path.moveTo(x + radius, y);
     path.arc(x, y, radius, 0, 2 * Math.PI);
+  } else if (layer.is_round?.[i]) {
+    path.moveTo(x + along * cos, y + along * sin);
+    path.ellipse(x, y, along, across, layer.angle[i], 0, 2 * Math.PI);
   } else {
     const corner = (a, b) => [x + a * cos - b * sin, y + a * sin + b * cos];
     path.moveTo(...corner(along, across));

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from mppflow.report.comparison import Comparison
 from mppflow.report.detections import Detections
@@ -16,7 +16,7 @@ TERM_STEPS = (0.01, 0.1, 0.5)
 
 
 def object_layer(found: Detections, comparison: Comparison | None) -> dict[str, Any]:
-    layer = _layer(found.objects, found.score)
+    layer = _layer(found.objects, found.score, found.is_round)
     columns = layer["columns"]
     for name, values in found.measures.items():
         if name == "heading_deg":
@@ -38,7 +38,7 @@ def truth_layer(comparison: Comparison) -> dict[str, Any]:
             f" Average precision {metrics.ap:.3f};"
             f" best F1 {metrics.best_f1:.3f}, at score {metrics.best_threshold:.2f}."
         )
-    return _layer(comparison.truth, comparison.found_at) | {
+    return _layer(comparison.truth, comparison.found_at, comparison.is_round) | {
         "count": len(comparison.truth),
         "false_alarms": comparison.false_alarms.tolist(),
         "misses": comparison.misses.tolist(),
@@ -65,13 +65,15 @@ def size_step(found: Detections) -> float:
     return 0.1 if len(found) > MANY else 0.01
 
 
-def _layer(objects: Objects, score: NDArray[np.float64]) -> dict[str, Any]:
+def _layer(objects: Objects, score: NDArray[np.float64], is_round: ArrayLike) -> dict[str, Any]:
     place, turn = (0.25, np.pi / 90) if len(objects) > MANY else (0.02, np.pi / 360)
     steps = {"x": place, "y": place, "width": place, "length": place, "angle": turn}
     columns: dict[str, Column] = {
         name: pack_column(values, step)
         for (name, step), values in zip(steps.items(), objects.T, strict=True)
     }
+    if np.any(is_round):
+        columns["is_round"] = pack_column(np.broadcast_to(is_round, len(objects)), 1)
     # Rounded down by comparison, not by product, so that the page counts as `score >= t` does.
     thresholds = np.arange(1, SCORE_STEPS + 1) / SCORE_STEPS
     reached = np.searchsorted(thresholds, score, side="right")

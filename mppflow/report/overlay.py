@@ -21,7 +21,7 @@ from mppflow.report.comparison import FALSE_ALARM, HIT, Comparison
 from mppflow.report.detections import Detections, place_detections
 from mppflow.report.pixels import read_reduced
 from mppflow.scenes.scene import Scene
-from mppflow.shapes.objects import LENGTH, Objects, corners
+from mppflow.shapes.objects import LENGTH, Objects, corners, rings
 from mppflow.tables.layer import Layer, tidy
 
 if TYPE_CHECKING:
@@ -41,7 +41,8 @@ def thumbnail(scene: Scene, detections: "GeoDataFrame", side: int = 512) -> byte
     found = place_detections([layer], scene, with_terms=False)
     bounds = scene.grid.bounds
     zoom = side / max(bounds.width, bounds.height)
-    return _as_png(_picture(scene, found.objects, _inks(found, None), zoom, silent))
+    inks = _inks(found, None)
+    return _as_png(_picture(scene, found.objects, found.is_round, inks, zoom, silent))
 
 
 def overlay(
@@ -51,11 +52,13 @@ def overlay(
     longest = max(scene.grid.bounds.width, scene.grid.bounds.height)
     zoom = math.ceil(LEAST_SIDE / longest) / math.ceil(longest / MOST_SIDE)
     objects, inks = found.objects, _inks(found, comparison)
+    is_round = np.broadcast_to(found.is_round, len(found))
     if comparison:
         missed = comparison.truth[np.isnan(comparison.found_at)]
         objects = np.vstack([objects, missed])
+        is_round = np.append(is_round, np.full(len(missed), comparison.is_round))
         inks = np.vstack([inks, to_rgba_array(colours.MISSED).repeat(len(missed), axis=0)])
-    picture = _picture(scene, objects, inks, zoom, progress)
+    picture = _picture(scene, objects, is_round, inks, zoom, progress)
     width = max(picture.width, LEAST_SIDE // 2)
     caption = _caption(scene, found, comparison, width, scene.grid.resolution / zoom)
     sheet = Image.new("RGB", (width, picture.height + caption.height), colours.BACKGROUND)
@@ -74,7 +77,7 @@ def _inks(found: Detections, comparison: Comparison | None) -> NDArray:
 
 
 def _picture(
-    scene: Scene, objects: Objects, inks: NDArray, zoom: float, progress: Progress
+    scene: Scene, objects: Objects, is_round: Any, inks: NDArray, zoom: float, progress: Progress
 ) -> Image.Image:
     bounds = scene.grid.bounds
     size = max(round(bounds.width * zoom), 1), max(round(bounds.height * zoom), 1)
@@ -88,6 +91,9 @@ def _picture(
         figure, axes = _sheet(*size)
         line = float(np.clip(0.6 * zoom, 0.9, 2.5))
         outlines = list(corners(objects[outlined]) * zoom)
+        curved = np.flatnonzero(np.broadcast_to(is_round, len(objects))[outlined])
+        for index, ring in zip(curved, rings(objects[outlined][curved], "ellipse"), strict=True):
+            outlines[index] = ring * zoom
         shapes = PolyCollection(
             outlines, snap=False, facecolors="none", edgecolors=inks[outlined], linewidths=line
         )

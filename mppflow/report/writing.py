@@ -13,6 +13,7 @@ from mppflow.scenes.scene import Scene
 from mppflow.storage import Location, filesystem, write_bytes
 from mppflow.tables.classes import choose_classes
 from mppflow.tables.formats import suffix_of
+from mppflow.tables.geometry import ellipses_among
 from mppflow.tables.labels import labels_on_grid, read_labels
 
 
@@ -47,7 +48,9 @@ def write_report(
     if labels is not None:
         meant = found.labels[0] if len(found.labels) == 1 and found.labels != ["object"] else None
         (labels,) = choose_classes([labels], meant, classes)
-        comparison = compare(found, *labels_on_grid(labels, scene.grid), scene, iou, within)
+        is_round = bool(ellipses_among(labels.geometries)[0].all())
+        placed = labels_on_grid(labels, scene.grid)
+        comparison = compare(found, *placed, scene, iou, within, is_round)
     if is_page:
         content = page(scene, found, comparison, progress)
     else:

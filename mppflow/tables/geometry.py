@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
 from mppflow.errors import TableError
-from mppflow.shapes.objects import COLUMNS, Objects, corners, from_corners
+from mppflow.shapes.objects import COLUMNS, VERTICES, Objects, corners, from_corners, rings
 
 Geometries = NDArray[Any]
 Coordinates = NDArray[np.float64]
@@ -18,19 +18,21 @@ Coordinates = NDArray[np.float64]
 LONLAT = CRS("OGC:CRS84")
 
 
-def rectangles(objects: Objects) -> Geometries:
-    """Each object's outline, or its centre if it has no marks."""
+def rectangles(objects: Objects, is_round: ArrayLike = False) -> Geometries:
+    """Each object's outline, an ellipse where it `is_round`, or its centre if it has no marks."""
     geometries = shapely.points(objects[:, :2])
     marked = np.isfinite(objects).all(axis=1)
     geometries[marked] = shapely.polygons(corners(objects[marked]))
+    marked &= np.asarray(is_round, bool)
+    geometries[marked] = shapely.polygons(rings(objects[marked], "ellipse"))
     return geometries
 
 
-def quadrilaterals(rings: Coordinates) -> Geometries:
+def quadrilaterals(boxes: Coordinates) -> Geometries:
     """Outlines from (n, 4, 2) corners, in whatever order. Four equal corners are a point."""
-    geometries = shapely.polygons(rings)
+    geometries = shapely.polygons(boxes)
     crossed = ~shapely.is_valid(geometries)
-    geometries[crossed] = shapely.convex_hull(shapely.multipoints(rings))[crossed]
+    geometries[crossed] = shapely.convex_hull(shapely.multipoints(boxes))[crossed]
     return geometries
 
 
@@ -39,7 +41,7 @@ def centres(geometries: Geometries) -> Coordinates:
 
 
 def to_objects(geometries: Geometries) -> Objects:
-    """Quadrilaterals as they are, other outlines as their least rectangle, points without marks."""
+    """Quadrilaterals and ellipses as they are, points without marks, others by least rectangle."""
     objects = np.full((len(geometries), COLUMNS), np.nan)
     objects[:, :2] = centres(geometries)
     outlines = geometries.copy()
@@ -47,9 +49,24 @@ def to_objects(geometries: Geometries) -> Objects:
         outlines[~_is_quadrilateral(outlines)]
     )
     marked = _is_quadrilateral(outlines)
-    rings = shapely.get_coordinates(outlines[marked]).reshape(-1, 5, 2)
-    objects[marked] = from_corners(rings[:, :4])
+    boxes = shapely.get_coordinates(outlines[marked]).reshape(-1, 5, 2)
+    objects[marked] = from_corners(boxes[:, :4])
+    is_round, marks = ellipses_among(geometries)
+    objects[is_round, 2:] = marks
     return objects
+
+
+def ellipses_among(geometries: Geometries) -> tuple[NDArray[np.bool_], Coordinates]:
+    """Which outlines are ellipses or discs as a table holds them, and the marks of those."""
+    is_round = shapely.get_num_coordinates(geometries) == VERTICES + 1
+    xy = shapely.get_coordinates(geometries[is_round]).reshape(-1, VERTICES + 1, 2)[:, :-1]
+    # Such a ring is the sum of two circles that turn opposite ways.
+    circles = np.fft.fft((xy - xy[:, :1]) @ (1, 1j), norm="forward")
+    one, other = circles[:, 1], circles[:, -1]
+    length, width = 2 * (abs(one) + abs(other)), 2 * abs(abs(one) - abs(other))
+    fits = abs(circles[:, 2:-1]).max(axis=1) < 0.004 * length
+    is_round[is_round] = fits
+    return is_round, np.column_stack([width, length, np.angle(one * other) / 2 % np.pi])[fits]
 
 
 def _is_quadrilateral(geometries: Geometries) -> NDArray[np.bool_]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import shapely
 
 from mppflow.errors import TableError
+from mppflow.shapes.objects import VERTICES
 from mppflow.storage import Location
 from mppflow.tables.formats import Target
 from mppflow.tables.geometry import quadrilaterals
@@ -31,9 +32,14 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
             xy, counts = shapely.get_coordinates(outlines), shapely.get_num_coordinates(outlines)
             if target.crs is not None and target.grid is not None:
                 xy = target.grid.to_source(target.grid.from_crs(xy))
+            # An ellipse is written as the rectangle that it touches.
+            is_round = counts == VERTICES + 1
+            ends = xy[(counts.cumsum() - counts)[is_round, None] + np.arange(4) * VERTICES // 4]
+            boxes = ends + np.roll(ends, -1, axis=1) - ends.mean(axis=1, keepdims=True)
             # A point is written as four equal corners.
             steps = np.minimum(np.arange(4), counts[:, None] - 1)
             rings = xy[(counts.cumsum() - counts)[:, None] + steps]
+            rings[is_round] = boxes
             # DOTA's corners run clockwise on the screen.
             backwards = ~shapely.is_ccw(shapely.linearrings(rings))
             rings[backwards] = rings[backwards, ::-1]
