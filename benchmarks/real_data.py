@@ -22,15 +22,15 @@ def dota_images(split: str) -> list[Path]:
     return sorted(folder.iterdir())
 
 
-def dota_example(image: Path) -> Example:
-    """A scene at 0.5 m, and its vehicles."""
+def dota_example(image: Path, kind: str = "vehicle") -> Example:
+    """A scene at 0.5 m, and its objects of one kind: vehicle or ship."""
     text = (image.parents[1] / "labels" / f"{image.stem}.txt").read_text()
-    lines = [line.split() for line in text.splitlines() if "-vehicle" in line]
+    lines = [line.split() for line in text.splitlines() if f"{kind} " in line]
     corners = np.array([line[:8] for line in lines], float).reshape(-1, 4, 2)
     difficult = np.array([line[9] != "0" for line in lines], bool)
     pixels = np.array(Image.open(image).convert("RGB"))
     return Example(image.stem, pixels, from_corners(corners), difficult)
 
 
-def dota_examples(split: str) -> list[Example]:
-    return [dota_example(image) for image in dota_images(split)]
+def dota_examples(split: str, kind: str = "vehicle") -> list[Example]:
+    return [dota_example(image, kind) for image in dota_images(split)]

@@ -40,13 +40,19 @@ def coloured_cells(free: Window, side: int, seed: int, sweep: int) -> list[NDArr
 
     The grid is anchored to the scene, and moves between sweeps so that objects can cross its lines.
     """
-    offset = 2 * np.random.default_rng([seed, sweep]).integers(side // 2, size=2)
-    first, last = (np.array(free[:2]) - offset) // side, (np.array(free[2:]) - 1 - offset) // side
-    places = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1].reshape(2, -1).T
-    corners = places * side + offset
-    cells = np.hstack([np.maximum(corners, free[:2]), np.minimum(corners + side, free[2:])])
-    colours = places % 2 @ (1, 2)
-    return [cells[colours == colour] for colour in range(4)]
+    x, y = (2 * np.random.default_rng([seed, sweep]).integers(side // 2, size=2)).tolist()
+    colours: list[list[tuple[int, ...]]] = [[], [], [], []]
+    rows = _spans(free.top, free.bottom, y, side)
+    for odd_column, left, right in _spans(free.left, free.right, x, side):
+        for odd_row, top, bottom in rows:
+            colours[odd_column + 2 * odd_row].append((left, top, right, bottom))
+    return [np.array(cells, np.int64).reshape(-1, 4) for cells in colours]
+
+
+def _spans(start: int, end: int, offset: int, side: int) -> list[tuple[int, int, int]]:
+    """The parity and the edges of each cell along one axis."""
+    edges = range(start - (start - offset) % side, end, side)
+    return [((at - offset) // side % 2, max(at, start), min(at + side, end)) for at in edges]
 
 
 class Chain:
