@@ -1,0 +1,61 @@
+"""The maps and layers of a window, once the band and its classes are known."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mppflow.energy.maps import FLOOR, Sites, no_sites
+from mppflow.energy.probes import Layers
+from mppflow.evidence.crowns.guesses import best_discs
+from mppflow.evidence.crowns.lattice import PLOT, SURROUND, planting_vectors, seen_for
+from mppflow.evidence.crowns.likelihood import Classes, Profile, likelihood_of, tamed
+from mppflow.evidence.crowns.probe import logit_of, under_crown
+from mppflow.evidence.crowns.tones import Tone, above_ground, band_of, ground_reach
+from mppflow.evidence.evidence import Ground
+from mppflow.evidence.proposals import sites_from_guesses
+from mppflow.shapes.marks import MarkRanges
+from mppflow.shapes.window import Window
+
+
+@dataclass(frozen=True)
+class CrownObserver:
+    tone: Tone
+    classes: Classes | None  # None if the scene shows nothing like a crown
+    profile: Profile
+    ranges: MarkRanges
+
+    @property
+    def margin(self) -> int:
+        return self._reach + PLOT + SURROUND + ground_reach(max(self.ranges))
+
+    def sites(self, ground: Ground, keep: Window) -> Sites:
+        if self.classes is None:
+            return no_sites()
+        covered, largest = keep.padded(self._reach), max(self.ranges)
+        seen = seen_for(covered)
+        read = seen.padded(ground_reach(largest))
+        band = above_ground(band_of(ground.read(read), self.tone), largest)
+        band = tamed(band[seen.slices_in(read)], self.classes)
+        vectors, band = planting_vectors(band, covered), band[covered.slices_in(seen)]
+        model = likelihood_of(self.classes, self.profile)
+        values = np.concatenate([band[None], vectors], dtype=np.float32)
+        layers = Layers(values, covered.left, covered.top, under_crown, model)
+
+        inner = keep.slices_in(covered)
+        costs, sizes = (plane[inner] for plane in best_discs(band, model, *self._diameters))
+        logits = np.where(np.isnan(band[inner]), FLOOR, logit_of(costs))
+        marks = np.stack([sizes, sizes, 0 * sizes], axis=-1)
+        return sites_from_guesses(logits, marks, keep, self.ranges, layers, spread=8)
+
+    @property
+    def _reach(self) -> int:
+        return math.ceil(max(self.ranges) / 2) + 2
+
+    @property
+    def _diameters(self) -> tuple[float, float]:
+        ranges = self.ranges
+        return (
+            math.sqrt(ranges.min_width * ranges.min_length),
+            math.sqrt(ranges.max_width * ranges.max_length),
+        )

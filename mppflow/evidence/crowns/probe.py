@@ -1,0 +1,41 @@
+"""What is measured under a crown: m0 is its cost, m1 its cost a pixel, m2 to m5 its lattice."""
+
+import math
+from typing import Any
+
+from mppflow.energy.jit import formula
+from mppflow.energy.probes import Outline, nearest
+from mppflow.evidence.crowns.likelihood import cost, expected
+
+BAND, VECTORS = 0, 1  # layers: the band, then x and y of each of the two planting vectors
+
+
+@formula
+def logit_of(crown_cost: Any) -> Any:
+    return -crown_cost - 2.0
+
+
+def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
+    """Pixels on the outline count in part, so that the cost has a slope to descend."""
+    a, b, cos, sin = y.length / 2, y.width / 2, math.cos(y.angle), math.sin(y.angle)
+    radius = math.sqrt(a * b)
+    # s² = xx·dx² + 2·xy·dx·dy + yy·dy² is 1 on the outline, and rim² where the cover ends.
+    xx, yy = (cos / a) ** 2 + (sin / b) ** 2, (sin / a) ** 2 + (cos / b) ** 2
+    xy, rim = cos * sin * (1 / a**2 - 1 / b**2), 1 + 0.5 / radius
+    reach, total, area = rim * a * b * math.sqrt(xx), 0.0, 0.0
+    for row in range(max(int(y.y - reach), 0), min(int(y.y + reach) + 1, values.shape[1])):
+        dy = row + 0.5 - y.y
+        middle, least = y.x - 0.5 - xy * dy / xx, (yy - xy * xy / xx) * dy * dy
+        half = math.sqrt(max(rim * rim - least, 0.0) / xx)
+        first, last = math.ceil(middle - half), math.floor(middle + half)
+        for column in range(max(first, 0), min(last + 1, values.shape[2])):
+            value = float(values[BAND, row, column])
+            if not math.isnan(value):
+                s = math.sqrt(abs(xx * (column - middle) ** 2 + least))
+                cover = min((rim - s) * radius, 1.0)
+                total += cover * cost(model, value, expected(model, min(s, 1.0)))
+                area += cover
+    measures[0], measures[1] = total, total / max(area, 1.0)
+    for part in range(4):
+        measures[2 + part] = nearest(values, VECTORS + part, y.x, y.y)
+    return logit_of(total)
