@@ -17,7 +17,9 @@ def crown_pixels(y: Item) -> Value:
 @term(2, is_data=True, touching=True)
 def crown_pixels_shared(y: Item, z: Item, pair: Pair) -> Value:
     """Half of what two crowns both claim, given back: a pixel counts once, for the better one."""
-    return relu(-maximum(y.m1, z.m1)) * shared_area(y, z, pair) / 2
+    heart = y.m6 + 1e-9  # to shrink both crowns is to move them apart
+    apart = Pair(pair.dx / heart, pair.dy / heart, pair.distance / heart, pair.nearness)
+    return relu(-maximum(y.m1, z.m1)) * shared_area(y, z, apart) * heart**2 / 2
 
 
 @term(2, touching=True)

@@ -1,15 +1,44 @@
 """The best of a few discs at every pixel, which steers births and gives the start."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from mppflow.evidence.crowns.likelihood import Likelihood, cost, expected
 from mppflow.evidence.crowns.tones import Band
+from mppflow.shapes.marks import MarkRanges
 
 SIZES = 5
+LEAST_HEART = 0.45
+
+
+def diameters_of(ranges: MarkRanges) -> tuple[float, float]:
+    """Of the discs as large as the least and the largest crown."""
+    return (
+        math.sqrt(ranges.min_width * ranges.min_length),
+        math.sqrt(ranges.max_width * ranges.max_length),
+    )
+
+
+def heart_of(bands: Sequence[Band], model: Likelihood, least: float, largest: float) -> float:
+    """Under 1 if the usual patch of the crown class is smaller than any crown may be.
+
+    In a closed canopy, the rims of the crowns are all the ground that there is.
+    """
+    found = []
+    for band in bands:
+        small, small_sizes = best_discs(band, model, LEAST_HEART * least, least)
+        large, large_sizes = best_discs(band, model, least, largest)
+        costs, sizes = np.minimum(small, large), np.where(small < large, small_sizes, large_sizes)
+        is_best = (costs == ndimage.minimum_filter(costs, math.ceil(least))) & (costs < 0)
+        found.append(np.column_stack([sizes[is_best], -costs[is_best]]))
+    sizes, gains = np.concatenate(found).T
+    if not len(sizes):
+        return 1.0
+    return min(math.exp(np.average(np.log(sizes), weights=np.sqrt(gains))) / least, 1.0)
 
 
 def best_discs(
@@ -20,17 +49,15 @@ def best_discs(
     values = np.where(valid, band, 0.0)
     shape = [fft.next_fast_len(side + 2 * reach, real=True) for side in band.shape]
     # The cost is quadratic in the expected value, so its sum is three convolutions.
-    planes = (
-        valid * cost(model, values, 0.0),
-        -2 * model.sharpness * values,
-        valid * model.sharpness,
-    )
+    sharpness = valid * model.sharpness
+    planes = valid * cost(model, values, 0.0), -2 * sharpness * values, sharpness
     spectra = [fft.rfft2(plane, shape) for plane in planes]
     distance = np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1])
     best, sizes = np.full(band.shape, np.inf), np.full(band.shape, least)
     for diameter in np.geomspace(least, largest, SIZES):
-        cover = (diameter / 2 + 0.5 - distance).clip(0, 1)
-        mean = expected(model, np.minimum(2 * distance / diameter, 1))
+        radius = model.heart * diameter / 2
+        cover = (radius + 0.5 - distance).clip(0, 1)
+        mean = expected(model, np.minimum(distance / radius, 1))
         total = sum(part * fft.rfft2(cover * mean**k, shape) for k, part in enumerate(spectra))
         costs = fft.irfft2(total, shape)[reach:, reach:][: band.shape[0], : band.shape[1]]
         costs = costs.round(6)  # the transform's rounding depends on the window

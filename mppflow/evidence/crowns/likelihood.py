@@ -32,6 +32,7 @@ class Likelihood(NamedTuple):
     ground: float
     ground_sharpness: float
     offset: float  # the log of the ratio of the two σ
+    heart: float  # the share of a crown's diameter that stands out from the ground
 
 
 def two_classes(values: NDArray[np.float64]) -> Classes:
@@ -45,7 +46,7 @@ def two_classes(values: NDArray[np.float64]) -> Classes:
     return Classes(*map(float, numbers))
 
 
-def likelihood_of(classes: Classes, profile: Profile) -> Likelihood:
+def likelihood_of(classes: Classes, profile: Profile, heart: float = 1.0) -> Likelihood:
     """Over a disc, each profile has the mean of the crown class, and a radial one its spread."""
     crown, spread, ground, ground_spread = classes
     shape = {
@@ -55,10 +56,9 @@ def likelihood_of(classes: Classes, profile: Profile) -> Likelihood:
     }[profile]
     offset = math.log(spread / ground_spread)
     usual_gain = ((crown - ground) ** 2 + spread**2) / (2 * ground_spread**2) - 0.5 - offset
-    scale = PIXEL_GAIN / usual_gain
-    return Likelihood(
-        *shape, scale / (2 * spread**2), ground, scale / (2 * ground_spread**2), scale * offset
-    )
+    scale = PIXEL_GAIN / usual_gain / heart**2
+    sharpness, ground_sharpness = scale / (2 * spread**2), scale / (2 * ground_spread**2)
+    return Likelihood(*shape, sharpness, ground, ground_sharpness, scale * offset, heart)
 
 
 def tamed(band: NDArray[np.float64], classes: Classes) -> NDArray[np.float64]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mppflow.energy.maps import FLOOR, Sites, no_sites
 from mppflow.energy.probes import Layers
-from mppflow.evidence.crowns.guesses import best_discs
+from mppflow.evidence.crowns.guesses import best_discs, diameters_of
 from mppflow.evidence.crowns.lattice import PLOT, SURROUND, planting_vectors, seen_for
 from mppflow.evidence.crowns.likelihood import Classes, Profile, likelihood_of, tamed
 from mppflow.evidence.crowns.probe import logit_of, under_crown
@@ -24,6 +24,7 @@ class CrownObserver:
     classes: Classes | None  # None if the scene shows nothing like a crown
     profile: Profile
     ranges: MarkRanges
+    heart: float = 1.0
 
     @property
     def margin(self) -> int:
@@ -38,12 +39,13 @@ class CrownObserver:
         band = above_ground(band_of(ground.read(read), self.tone), largest)
         band = tamed(band[seen.slices_in(read)], self.classes)
         vectors, band = planting_vectors(band, covered), band[covered.slices_in(seen)]
-        model = likelihood_of(self.classes, self.profile)
+        model = likelihood_of(self.classes, self.profile, self.heart)
         values = np.concatenate([band[None], vectors], dtype=np.float32)
         layers = Layers(values, covered.left, covered.top, under_crown, model)
 
         inner = keep.slices_in(covered)
-        costs, sizes = (plane[inner] for plane in best_discs(band, model, *self._diameters))
+        guesses = best_discs(band, model, *diameters_of(self.ranges))
+        costs, sizes = (plane[inner] for plane in guesses)
         logits = np.where(np.isnan(band[inner]), FLOOR, logit_of(costs))
         marks = np.stack([sizes, sizes, 0 * sizes], axis=-1)
         return sites_from_guesses(logits, marks, keep, self.ranges, layers, spread=8)
@@ -51,11 +53,3 @@ class CrownObserver:
     @property
     def _reach(self) -> int:
         return math.ceil(max(self.ranges) / 2) + 2
-
-    @property
-    def _diameters(self) -> tuple[float, float]:
-        ranges = self.ranges
-        return (
-            math.sqrt(ranges.min_width * ranges.min_length),
-            math.sqrt(ranges.max_width * ranges.max_length),
-        )

@@ -1,13 +1,18 @@
-"""What is measured under a crown: m0 is its cost, m1 its cost a pixel, m2 to m5 its lattice."""
+"""What is measured under a crown.
+
+m0 is its cost, m1 its cost a pixel, m2 to m5 its planting vectors, and m6 the share of its
+diameter over which it was judged.
+"""
 
 import math
 from typing import Any
 
 from mppflow.energy.jit import formula
 from mppflow.energy.probes import Outline, nearest
-from mppflow.evidence.crowns.likelihood import cost, expected
+from mppflow.evidence.crowns.likelihood import Likelihood, cost, expected
 
 BAND, VECTORS = 0, 1  # layers: the band, then x and y of each of the two planting vectors
+_HEART = Likelihood._fields.index("heart")
 
 
 @formula
@@ -17,8 +22,8 @@ def logit_of(crown_cost: Any) -> Any:
 
 def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
     """Pixels on the outline count in part, so that the cost has a slope to descend."""
-    a, b, cos, sin = y.length / 2, y.width / 2, math.cos(y.angle), math.sin(y.angle)
-    radius = math.sqrt(a * b)
+    a, b = model[_HEART] * y.length / 2, model[_HEART] * y.width / 2
+    radius, cos, sin = math.sqrt(a * b), math.cos(y.angle), math.sin(y.angle)
     # s² = xx·dx² + 2·xy·dx·dy + yy·dy² is 1 on the outline, and rim² where the cover ends.
     xx, yy = (cos / a) ** 2 + (sin / b) ** 2, (sin / a) ** 2 + (cos / b) ** 2
     xy, rim = cos * sin * (1 / a**2 - 1 / b**2), 1 + 0.5 / radius
@@ -35,7 +40,7 @@ def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
                 cover = min((rim - s) * radius, 1.0)
                 total += cover * cost(model, value, expected(model, min(s, 1.0)))
                 area += cover
-    measures[0], measures[1] = total, total / max(area, 1.0)
+    measures[0], measures[1], measures[6] = total, total / max(area, 1.0), model[_HEART]
     for part in range(4):
         measures[2 + part] = nearest(values, VECTORS + part, y.x, y.y)
     return logit_of(total)
