@@ -26,6 +26,17 @@ class Canvas:
         cover = (radius + 0.5 - np.hypot(dx, dy)).clip(0, 1)
         area += (np.asarray(colour) - area) * (cover * opacity)[..., None]
 
+    def hull(self, row: ArrayLike, colour: ArrayLike, opacity: float = 1.0) -> None:
+        """As `rectangle`, with a pointed bow ahead and a blunt stern."""
+        x, y, width, length, angle = np.asarray(row, float).tolist()
+        area, dx, dy = self._around(x, y, np.hypot(width, length) / 2)
+        along = dx * np.cos(angle) + dy * np.sin(angle)
+        across = np.abs(dy * np.cos(angle) - dx * np.sin(angle))
+        taper = np.where(along > 0, 1, 0.35) * np.abs(2 * along / length) ** 2.4
+        cover = (width / 2 * (1 - taper) + 0.5 - across).clip(0, 1)
+        cover *= (length / 2 + 0.5 - np.abs(along)).clip(0, 1)
+        area += (np.asarray(colour) - area) * (cover * opacity)[..., None]
+
     def _around(self, x: float, y: float, radius: float) -> tuple[np.ndarray, ...]:
         side = len(self.pixels)
         left, right, top, bottom = (

@@ -1,0 +1,57 @@
+"""How well an outline fits the pixels, by the measures of the `contrast` evidence."""
+
+from mppflow.energy.arithmetic import Value, acos, exp, log, minimum, relu, where
+from mppflow.energy.contrast import quality
+from mppflow.energy.item import Item, Pair
+from mppflow.energy.term import Pooling, term
+
+
+@term(is_data=True)
+def hull_contrast(y: Item, threshold: Value = 1.0) -> Value:
+    """Of the interior with the ring round it. The threshold is in units of the evidence's."""
+    return quality(y.m0 / threshold)
+
+
+@term(is_data=True)
+def rim_contrast(y: Item, threshold: Value = 1.0) -> Value:
+    """Of the interior's outermost pixels, which a dark cabin does not reach, with the ring."""
+    return quality(y.m1 / threshold)
+
+
+@term(is_data=True)
+def t_test(y: Item, threshold: Value = 6.0) -> Value:
+    """Welch's t between the interior and the ring."""
+    return quality(y.m2 / threshold)
+
+
+@term(is_data=True)
+def gradient(y: Item, threshold: Value = 0.4, growth: Value = 0.0) -> Value:
+    """By how much the gradient across the outline falls short. A long outline may count more."""
+    return (threshold - y.m3) * exp(growth * log(y.length / 20))
+
+
+@term(is_data=True)
+def aground(y: Item, enough: Value = 0.2) -> Value:
+    """1 with no water round the outline, and 0 from a share of `enough`."""
+    return relu(1 - y.m5 / enough)
+
+
+@term(is_data=True)
+def dullness(y: Item, enough: Value = 1.0) -> Value:
+    """How much darker the rim is than the scene's bright class, where the dark class is 1."""
+    return relu(enough - y.m6)
+
+
+@term()
+def proportions(y: Item, ratio: Value = 2.8) -> Value:
+    return log(y.length / (y.width * ratio)) ** 2
+
+
+@term(2, Pooling.SUM, directed=True)
+def abreast(y: Item, z: Item, pair: Pair, tolerance: Value = 0.349, gap: Value = 5.0) -> Value:
+    """−1 for each parallel neighbour alongside, unless y lies askew to its berth."""
+    squared = tolerance * tolerance
+    turn = minimum(acos(abs(y.cos * z.cos + y.sin * z.sin)), tolerance + 0 * pair.dx)
+    reward = (1 - (1 + squared) / (1 + turn * turn)) / squared
+    is_alongside = abs(pair.distance - (y.width + z.width) / 2) <= gap
+    return where(is_alongside & (y.m4 <= tolerance), reward, 0 * reward)

@@ -1,0 +1,67 @@
+"""Objects that stand out from what is round them, such as hulls on water."""
+
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+
+from mppflow.errors import SettingsError
+from mppflow.evidence.evidence import Evidence, Ground, Observer
+from mppflow.shapes.marks import MarkRanges
+from mppflow.shapes.window import Window
+
+USUAL_WIDTH = 7.0  # pixels, in the middle of the range: what rings and radii are meant for
+LONGEST = 200.0  # pixels
+
+
+class Contrast(Evidence):
+    kind: Literal["contrast"] = "contrast"
+    grey: tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat] = (0.0, 0.0, 1.0)  # of RGB
+    polarity: Literal["bright", "dark", "either"] = "bright"
+    distance: Literal["printed", "bhattacharyya"] = "printed"
+    threshold: PositiveFloat | None = None  # d0; by default from the scene's grey levels
+    ring: float = Field(default=2.0, ge=1, le=8)  # ρ, in pixels
+    water: bool = True  # whether centres must lie on or by water
+    water_area: PositiveFloat = 1000.0  # the least, in m²
+    water_variance: PositiveFloat | None = None  # the most; by default from the scene's water
+    shore: float = Field(default=24.0, ge=0, le=96)  # the mask's dilation, in pixels
+    dock_reach: float = Field(default=40.0, ge=0, le=96)  # r_g, in pixels; 0 looks for no docks
+
+    @field_validator("grey")
+    @classmethod
+    def _not_black(cls, grey: tuple[float, ...]) -> tuple[float, ...]:
+        if not any(grey):
+            raise ValueError("give red, green or blue a share above 0")
+        return grey
+
+    @model_validator(mode="after")
+    def _has_a_threshold(self) -> Self:
+        if self.distance == "bhattacharyya" and self.threshold is None:
+            raise ValueError(
+                "the automatic threshold is for the printed distance: with 'bhattacharyya', "
+                "give evidence.threshold too, such as 0.1"
+            )
+        return self
+
+    def resolution_for(self, metres: MarkRanges, usual: float) -> float:
+        fitting = np.sqrt(metres.min_width * metres.max_width) / USUAL_WIDTH
+        octaves = max(
+            np.round(np.log2(fitting / usual)), np.ceil(np.log2(max(metres) / LONGEST / usual))
+        )
+        return float(usual * 2**octaves)
+
+    def observer(
+        self, ground: Ground, bounds: Window, resolution: float, ranges: MarkRanges, shape: str
+    ) -> Observer:
+        from mppflow.evidence.contrast.observer import ContrastObserver
+        from mppflow.evidence.contrast.survey import surveyed
+
+        if shape == "point":
+            raise SettingsError(
+                "contrast needs an outline: set shape to ellipse, rectangle or disc"
+            )
+        survey = surveyed(self, ground, bounds, resolution)
+        return ContrastObserver(self, survey, bounds, ranges, shape)
+
+
+EVIDENCE = Contrast

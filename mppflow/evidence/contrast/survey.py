@@ -1,0 +1,80 @@
+"""What is estimated once for a whole scene: the rule for water, and the contrast threshold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mppflow.evidence.contrast import Contrast
+from mppflow.evidence.contrast.levels import WHITE, Levels, grey_of, histogram_of, levels_of
+from mppflow.evidence.contrast.water import (
+    Cells,
+    WaterRule,
+    cells_of,
+    doubled,
+    shore_of,
+    stretches_of,
+    water_of,
+)
+from mppflow.evidence.evidence import Ground
+from mppflow.shapes.window import Window
+
+PATCH, PATCHES = 512, 4  # pixels a side, and the most patches a side
+ROUGH_CELL = 16.0  # the variance that ripples and compression may reach in any image
+ROUGHER = 2.0  # a stretch may have this many times the variance of the scene's main water
+
+
+class Survey(NamedTuple):
+    water: WaterRule
+    levels: Levels  # on the mask
+
+
+def surveyed(settings: Contrast, ground: Ground, bounds: Window, resolution: float) -> Survey:
+    patches = [ground.read(window) for window in _sample(bounds)]
+    cells = [cells_of(*patch) for patch in patches]
+    rule = _water_rule(settings, cells, resolution)
+    masked, everywhere = np.zeros((2, WHITE + 1), np.intp)
+    for (pixels, valid), part in zip(patches, cells, strict=True):
+        grey = grey_of(pixels, settings.grey)
+        everywhere += histogram_of(grey[valid])
+        if settings.water and (water := water_of(part, rule)).any():
+            masked += histogram_of(
+                grey[valid & doubled(shore_of(part, water)[0] <= settings.shore)]
+            )
+    return Survey(rule, levels_of(masked if masked.any() else everywhere))
+
+
+def _sample(bounds: Window) -> list[Window]:
+    """All of a small scene, and a lattice of patches of a large one."""
+
+    def spans(size: int) -> list[tuple[int, int]]:
+        count = min(-(-size // PATCH), PATCHES)
+        side = 2 * min(-(-size // (2 * count)), PATCH // 2)
+        starts = (round((k + 0.5) * size / count - side / 2) for k in range(count))
+        return [(start, start + side) for start in starts]
+
+    return [
+        Window(bounds.left + left, bounds.top + top, bounds.left + right, bounds.top + bottom)
+        for top, bottom in spans(bounds.height)
+        for left, right in spans(bounds.width)
+    ]
+
+
+def _water_rule(settings: Contrast, cells: list[Cells], resolution: float) -> WaterRule:
+    mean = np.concatenate([part.mean[np.isfinite(part.variance)] for part in cells])
+    variance = np.concatenate([part.variance[np.isfinite(part.variance)] for part in cells])
+    levels = levels_of(histogram_of(mean))
+    brightest = (levels.split + levels.bright) / 2  # muddy water is lighter than much land
+    dark = variance[mean <= brightest]
+    roughest_cell = max(ROUGH_CELL, 6 * float(np.quantile(dark, 0.1)) if len(dark) else 0)
+    roughest_cell = max(roughest_cell, ROUGHER * (settings.water_variance or 0))
+    least_cells = settings.water_area / (2 * resolution) ** 2
+    rule = WaterRule(brightest, roughest_cell, settings.water_variance or np.inf, least_cells)
+    if settings.water_variance:
+        return rule
+    stretches = [stretches_of(part, rule) for part in cells]
+    area = np.concatenate([part.area for part in stretches])
+    if not (is_large := area >= least_cells).any():
+        return rule
+    variances = np.concatenate([part.variance for part in stretches])[is_large]
+    usual = np.quantile(variances, 0.5, weights=area[is_large], method="inverted_cdf")
+    return rule._replace(roughest=ROUGHER * max(float(usual), 0.25))

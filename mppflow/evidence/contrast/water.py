@@ -1,0 +1,89 @@
+"""Water: stretches that are dark, smooth and large. It is found on cells of 2 × 2 px."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+OPEN_WATER = 10  # this many times the least area is water, however rough
+POND = 1 / 8  # and this share of it will do, with the colour of other water
+SAME_COLOUR = 6.0  # grey levels, in every band
+
+
+class WaterRule(NamedTuple):
+    brightest: float
+    roughest_cell: float  # a variance above this is an edge or a texture, and bounds a stretch
+    roughest: float  # of a whole stretch
+    least_cells: float
+
+
+class Cells(NamedTuple):
+    colour: NDArray[np.float32]  # (3, rows, columns)
+    mean: NDArray[np.float32]  # of the grey level in the 6 × 6 px round each cell
+    variance: NDArray[np.float32]  # likewise; infinite where there is no data
+
+
+class Stretches(NamedTuple):
+    """Connected dark and smooth cells. Number 0 is all the rest, and has no area."""
+
+    numbers: NDArray[np.int32]
+    area: NDArray[np.intp]
+    variance: NDArray[np.float64]
+    colour: NDArray[np.float64]  # (stretches, 3)
+
+
+def halved(values: np.ndarray) -> NDArray[np.float32]:
+    rows = values[..., ::2, :].astype(np.float32) + values[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
+
+
+def doubled(values: np.ndarray) -> np.ndarray:
+    return values.repeat(2, axis=-2).repeat(2, axis=-1)
+
+
+def cells_of(pixels: np.ndarray, valid: np.ndarray) -> Cells:
+    bands = pixels.transpose(2, 0, 1)
+    grey = (bands[0].astype(np.float32) + bands[1] + bands[2]) / 3
+    mean, squares = (ndimage.uniform_filter(halved(v), 3) for v in (grey, grey * grey))
+    # Pure black is an undeclared border, and smoother than any water.
+    has_data = (halved(valid) == 1) & (mean > 0.5)
+    variance = np.where(has_data, np.maximum(squares - mean * mean, 0), np.float32(np.inf))
+    return Cells(halved(bands), mean, variance)
+
+
+def stretches_of(cells: Cells, rule: WaterRule) -> Stretches:
+    """A stretch's variance is the mean of its cells': depth and haze vary slowly across water."""
+    is_calm = (cells.variance <= rule.roughest_cell) & (cells.mean <= rule.brightest)
+    numbers, count = ndimage.label(is_calm)
+    members = numbers[is_calm]
+    area = np.bincount(members, minlength=count + 1)
+    variance, *colour = (
+        np.bincount(members, values[is_calm], count + 1) / np.maximum(area, 1)
+        for values in (cells.variance, *cells.colour)
+    )
+    return Stretches(numbers, area, variance, np.column_stack(colour))
+
+
+def water_of(cells: Cells, rule: WaterRule) -> NDArray[np.bool_]:
+    numbers, area, variance, colour = stretches_of(cells, rule)
+    size, is_smooth = area / rule.least_cells, variance <= rule.roughest
+    is_water = (size >= OPEN_WATER) | (size >= 1) & is_smooth
+    ponds = np.flatnonzero((size >= POND) & is_smooth)  # such as basins that docks cut off
+    unlike = np.abs(colour[ponds, None] - colour[is_water]).max(axis=2)
+    is_water[ponds] |= (unlike <= SAME_COLOUR).any(axis=1)
+    return is_water[numbers]
+
+
+def shore_of(cells: Cells, water: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's distance from water in pixels, and the colour of that water."""
+    distance, (row, column) = ndimage.distance_transform_edt(~water, return_indices=True)
+    return 2 * distance, cells.colour[:, row, column]
+
+
+def wetness_of(pixels: np.ndarray, water_colour: np.ndarray) -> NDArray[np.float32]:
+    """1 for a pixel of the nearest water's colour, or in shadow on it, and 0 for one unlike it."""
+    red, green, blue = pixels.transpose(2, 0, 1) - doubled(water_colour)
+    lighter = (red + green + blue) / 3
+    tint = (red - green) ** 2 + (green - blue) ** 2
+    return np.exp(-((np.maximum(lighter, -lighter / 3) / 16) ** 2) - tint / 12**2)
