@@ -14,6 +14,11 @@ def crown_pixels(y: Item) -> Value:
     return y.m0
 
 
+@term(is_data=True)
+def crown_relief(y: Item) -> Value:
+    return -y.m7
+
+
 @term(2, is_data=True, touching=True)
 def crown_pixels_shared(y: Item, z: Item, pair: Pair) -> Value:
     """Half of what two crowns both claim, given back: a pixel counts once, for the better one."""

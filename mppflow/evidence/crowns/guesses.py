@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from mppflow.evidence.crowns.likelihood import Likelihood, cost, expected
+from mppflow.evidence.crowns.likelihood import PIXEL_GAIN, Likelihood, cost, expected
 from mppflow.evidence.crowns.tones import Band
 from mppflow.shapes.marks import MarkRanges
 
@@ -28,17 +28,14 @@ def heart_of(bands: Sequence[Band], model: Likelihood, least: float, largest: fl
 
     In a closed canopy, the rims of the crowns are all the ground that there is.
     """
-    found = []
+    found, speck = [], PIXEL_GAIN * math.pi / 4 * (LEAST_HEART * least) ** 2
     for band in bands:
         small, small_sizes = best_discs(band, model, LEAST_HEART * least, least)
         large, large_sizes = best_discs(band, model, least, largest)
         costs, sizes = np.minimum(small, large), np.where(small < large, small_sizes, large_sizes)
-        is_best = (costs == ndimage.minimum_filter(costs, math.ceil(least))) & (costs < 0)
-        found.append(np.column_stack([sizes[is_best], -costs[is_best]]))
-    sizes, gains = np.concatenate(found).T
-    if not len(sizes):
-        return 1.0
-    return min(math.exp(np.average(np.log(sizes), weights=np.sqrt(gains))) / least, 1.0)
+        found.append(sizes[(costs == ndimage.minimum_filter(costs, 5)) & (costs < -speck / 2)])
+    sizes = np.concatenate(found)
+    return min(float(np.median(sizes)) / least, 1.0) if len(sizes) else 1.0
 
 
 def best_discs(

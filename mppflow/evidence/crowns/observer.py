@@ -9,8 +9,9 @@ from mppflow.energy.maps import FLOOR, Sites, no_sites
 from mppflow.energy.probes import Layers
 from mppflow.evidence.crowns.guesses import best_discs, diameters_of
 from mppflow.evidence.crowns.lattice import PLOT, SURROUND, planting_vectors, seen_for
-from mppflow.evidence.crowns.likelihood import Classes, Profile, likelihood_of, tamed
+from mppflow.evidence.crowns.likelihood import Classes, Likelihood, tamed
 from mppflow.evidence.crowns.probe import logit_of, under_crown
+from mppflow.evidence.crowns.relief import Relief
 from mppflow.evidence.crowns.tones import Tone, above_ground, band_of, ground_reach
 from mppflow.evidence.evidence import Ground
 from mppflow.evidence.proposals import sites_from_guesses
@@ -18,35 +19,42 @@ from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.window import Window
 
 
+class NothingToSee:
+    margin = 0
+
+    def sites(self, ground: Ground, keep: Window) -> Sites:
+        return no_sites()
+
+
 @dataclass(frozen=True)
 class CrownObserver:
     tone: Tone
-    classes: Classes | None  # None if the scene shows nothing like a crown
-    profile: Profile
+    classes: Classes
+    likelihood: Likelihood
+    relief: Relief
     ranges: MarkRanges
-    heart: float = 1.0
 
     @property
     def margin(self) -> int:
         return self._reach + PLOT + SURROUND + ground_reach(max(self.ranges))
 
     def sites(self, ground: Ground, keep: Window) -> Sites:
-        if self.classes is None:
-            return no_sites()
         covered, largest = keep.padded(self._reach), max(self.ranges)
         seen = seen_for(covered)
         read = seen.padded(ground_reach(largest))
-        band = above_ground(band_of(ground.read(read), self.tone), largest)
+        band = band_of(ground.read(read), self.tone)
+        near = covered.padded(self.relief.reach)
+        relief = self.relief.of(band[near.slices_in(read)])[covered.slices_in(near)]
+        band = above_ground(band, largest)
         band = tamed(band[seen.slices_in(read)], self.classes)
         vectors, band = planting_vectors(band, covered), band[covered.slices_in(seen)]
-        model = likelihood_of(self.classes, self.profile, self.heart)
-        values = np.concatenate([band[None], vectors], dtype=np.float32)
-        layers = Layers(values, covered.left, covered.top, under_crown, model)
+        values = np.concatenate([[band, relief], vectors], dtype=np.float32)
+        layers = Layers(values, covered.left, covered.top, under_crown, self.likelihood)
 
         inner = keep.slices_in(covered)
-        guesses = best_discs(band, model, *diameters_of(self.ranges))
+        guesses = best_discs(band, self.likelihood, *diameters_of(self.ranges))
         costs, sizes = (plane[inner] for plane in guesses)
-        logits = np.where(np.isnan(band[inner]), FLOOR, logit_of(costs))
+        logits = np.where(np.isnan(band[inner]), FLOOR, logit_of(costs, relief[inner]))
         marks = np.stack([sizes, sizes, 0 * sizes], axis=-1)
         return sites_from_guesses(logits, marks, keep, self.ranges, layers, spread=8)
 

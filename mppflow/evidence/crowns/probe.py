@@ -1,23 +1,24 @@
 """What is measured under a crown.
 
-m0 is its cost, m1 its cost a pixel, m2 to m5 its planting vectors, and m6 the share of its
-diameter over which it was judged.
+m0 is its cost, m1 its cost a pixel, m2 to m5 its planting vectors, m6 the share of its
+diameter over which it was judged, and m7 the relief at its centre.
 """
 
 import math
 from typing import Any
 
 from mppflow.energy.jit import formula
-from mppflow.energy.probes import Outline, nearest
+from mppflow.energy.probes import Outline, bilinear, nearest
 from mppflow.evidence.crowns.likelihood import Likelihood, cost, expected
 
-BAND, VECTORS = 0, 1  # layers: the band, then x and y of each of the two planting vectors
+BAND, RELIEF, VECTORS = range(3)  # the last is four layers: x and y of both planting vectors
 _HEART = Likelihood._fields.index("heart")
 
 
 @formula
-def logit_of(crown_cost: Any) -> Any:
-    return -crown_cost - 2.0
+def logit_of(crown_cost: Any, relief: Any) -> Any:
+    """A crown that covers several has the lower cost, but its centre lies on no peak."""
+    return 5 * relief - crown_cost / 4 - 2.8
 
 
 def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
@@ -43,4 +44,5 @@ def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
     measures[0], measures[1], measures[6] = total, total / max(area, 1.0), model[_HEART]
     for part in range(4):
         measures[2 + part] = nearest(values, VECTORS + part, y.x, y.y)
-    return logit_of(total)
+    measures[7] = bilinear(values, RELIEF, y.x, y.y)
+    return logit_of(total, measures[7])
