@@ -85,7 +85,7 @@ def _plank(canvas: Canvas, start: complex, run: complex, width: float, colour: A
 
 def _land(canvas: Canvas, random: Generator) -> None:
     """With what could pass for water and for boats: shadows, and white cars."""
-    canvas.pixels[:QUAY] = (0.40, 0.39, 0.36) + random.normal(0, 0.03, (QUAY, BLOCK, 1))
+    canvas.pixels[:QUAY] = np.add((0.40, 0.39, 0.36), random.normal(0, 0.03, (QUAY, BLOCK, 1)))
     canvas.pixels[QUAY - 5 : QUAY] = (0.60, 0.58, 0.53)
     for x in range(32, BLOCK, 64):
         if random.random() < 0.6:

@@ -37,9 +37,20 @@ def aground(y: Item, enough: Value = 0.2) -> Value:
 
 
 @term(is_data=True)
-def dullness(y: Item, enough: Value = 1.0) -> Value:
-    """How much darker the rim is than the scene's bright class, where the dark class is 1."""
+def dullness(y: Item, enough: Value = 1.7) -> Value:
+    """Docks are an even grey, and hulls have highlights: 0 is the dark class, 1 the bright."""
     return relu(enough - y.m6)
+
+
+@term(is_data=True)
+def bow(y: Item) -> Value:
+    """0 if the gradient closes round one end. Along a stretch of dock it does at neither."""
+    return 1 - y.m7
+
+
+@term()
+def narrowness(y: Item, width: Value = 5.5) -> Value:
+    return relu(log(width / y.width))
 
 
 @term()

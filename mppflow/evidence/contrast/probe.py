@@ -1,4 +1,4 @@
-"""What the contrast terms measure under one outline. They read it as m0 to m6."""
+"""What the contrast terms measure under one outline. They read it as m0 to m7."""
 
 import math
 from typing import Any
@@ -10,10 +10,11 @@ from mppflow.evidence.moments import Sums, mean_and_variance, sums_within, witho
 
 GREY, SLOPE_X, SLOPE_Y, BERTH, WETNESS = range(5)  # the layers
 RING, THRESHOLD, IS_BOX, IS_PRINTED, SIGN, DARK, BRIGHT = range(7)  # the parameters
-HULL, RIM, T_VALUE, FLUX, OFF_BERTH, WATER, LEVEL = range(7)  # the measures
+HULL, RIM, T_VALUE, FLUX, OFF_BERTH, WATER, HIGHLIGHT, BOW = range(8)  # the measures
 
 LEAST_PIXELS, LEAST_VARIANCE = 3, 1.0
-POINTS = 32  # on the outline
+POINTS, END_POINTS = 32, 8  # on the outline, and on each of its ends
+_END = math.cos(math.pi * END_POINTS / POINTS)
 WATER_GAP = 3.0  # pixels outside the outline at which water is looked for
 _CIRCLE = tuple(
     (math.cos(turn), math.sin(turn))
@@ -46,19 +47,22 @@ def distance_between(one: Sums, other: Sums, is_printed: bool) -> float:
 
 
 @formula
-def _along_outline(values: Any, y: Outline, is_box: bool) -> tuple[float, float]:
-    """The means of the gradient's inward part, and of the wetness a little way out."""
+def _along_outline(values: Any, y: Outline, is_box: bool) -> tuple[float, float, float, float]:
+    """Means of the wetness a little way out, and of the inward gradient: all, fore and aft."""
     cos, sin = math.cos(y.angle), math.sin(y.angle)
-    flux = water = total = 0.0
+    flux = water = total = fore = aft = 0.0
     for turn in _CIRCLE:
         u, v, nu, nv = outline_point(y.width, y.length, is_box, turn[0], turn[1])
         px, py = y.x + u * cos - v * sin, y.y + u * sin + v * cos
         nx, ny, pace = nu * cos - nv * sin, nu * sin + nv * cos, math.sqrt(nu * nu + nv * nv)
-        flux -= nx * bilinear(values, SLOPE_X, px, py) + ny * bilinear(values, SLOPE_Y, px, py)
+        inward = -nx * bilinear(values, SLOPE_X, px, py) - ny * bilinear(values, SLOPE_Y, px, py)
+        flux += inward
+        fore += (turn[0] > _END) * inward / pace
+        aft += (turn[0] < -_END) * inward / pace
         out = WATER_GAP / pace
         water += pace * nearest(values, WETNESS, px + out * nx, py + out * ny)
         total += pace
-    return flux / total, water / total
+    return water / total, flux / total, fore / END_POINTS, aft / END_POINTS
 
 
 def contrast_probe(values: Any, y: Outline, parameters: Any, measures: Any) -> float:
@@ -76,10 +80,11 @@ def contrast_probe(values: Any, y: Outline, parameters: Any, measures: Any) -> f
             measures[RIM] = distance_between(rim, ring, is_printed) / parameters[THRESHOLD]
         error = math.sqrt(variance / inside[0] + ring_variance / ring[0])
         measures[T_VALUE] = abs(mean - ring_mean) / error
-    flux, measures[WATER] = _along_outline(values, y, is_box)
-    measures[FLUX] = sign * flux
+    measures[WATER], flux, fore, aft = _along_outline(values, y, is_box)
+    measures[FLUX], measures[BOW] = sign * flux, max(sign * fore, sign * aft)
     berth = nearest(values, BERTH, y.x, y.y)
     if not math.isnan(berth):
         measures[OFF_BERTH] = abs((y.angle - berth + math.pi / 2) % math.pi - math.pi / 2)
-    measures[LEVEL] = (rim_mean - parameters[DARK]) / (parameters[BRIGHT] - parameters[DARK])
+    highlight = mean + 2 * math.sqrt(variance)
+    measures[HIGHLIGHT] = (highlight - parameters[DARK]) / (parameters[BRIGHT] - parameters[DARK])
     return y.logit

@@ -9,6 +9,7 @@ from scipy import ndimage
 OPEN_WATER = 10  # this many times the least area is water, however rough
 POND = 1 / 8  # and this share of it will do, with the colour of other water
 SAME_COLOUR = 6.0  # grey levels, in every band
+RIPPLES = 4  # they may multiply the variance of a calm cell by this
 
 
 class WaterRule(NamedTuple):
@@ -72,7 +73,20 @@ def water_of(cells: Cells, rule: WaterRule) -> NDArray[np.bool_]:
     ponds = np.flatnonzero((size >= POND) & is_smooth)  # such as basins that docks cut off
     unlike = np.abs(colour[ponds, None] - colour[is_water]).max(axis=2)
     is_water[ponds] |= (unlike <= SAME_COLOUR).any(axis=1)
-    return is_water[numbers]
+    if not is_water.any():
+        return is_water[numbers]
+    return _with_ripples(cells, is_water[numbers], colour[(area * is_water).argmax()], rule)
+
+
+def _with_ripples(
+    cells: Cells, water: np.ndarray, colour: np.ndarray, rule: WaterRule
+) -> NDArray[np.bool_]:
+    """Wind roughens patches of water, which still adjoin the rest and have its colour."""
+    is_rippled = cells.variance <= RIPPLES * rule.roughest_cell
+    for band, level in zip(cells.colour, colour.astype(np.float32), strict=True):
+        is_rippled &= np.abs(ndimage.uniform_filter(band, 3) - level) <= 2 * SAME_COLOUR
+    numbers, count = ndimage.label(water | is_rippled)
+    return (np.bincount(numbers[water], minlength=count + 1) > 0)[numbers]
 
 
 def shore_of(cells: Cells, water: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
