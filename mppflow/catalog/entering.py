@@ -9,7 +9,7 @@ from mppflow.catalog.overlaps import METRES_PER_DEGREE
 from mppflow.errors import SceneError, TableError
 from mppflow.tables.building import geometry_columns
 from mppflow.tables.geometry import to_lonlat
-from mppflow.tables.schema import SCHEMA
+from mppflow.tables.schema import schema_with
 
 FOOTPRINT_PIECES = 512
 FOOTPRINT_TOLERANCE = 0.1  # working pixels
@@ -31,8 +31,9 @@ def footprint_in_lonlat(
 
 
 def rows_in_lonlat(table: pa.Table, crs: CRS, model: str) -> pa.Table:
+    schema = schema_with(table.column_names)
     if not len(table):
-        return SCHEMA.empty_table()
+        return schema.empty_table()
     outlines = to_lonlat(shapely.from_wkb(table["geometry"].to_numpy()), crs)
-    columns = {name: table[name] for name in SCHEMA.names} | geometry_columns(outlines)
-    return pa.table(columns | {"model": pa.repeat(model, len(table))}, SCHEMA)
+    columns = {name: table[name] for name in schema.names} | geometry_columns(outlines)
+    return pa.table(columns | {"model": pa.repeat(model, len(table))}, schema)

@@ -15,7 +15,7 @@ from mppflow.catalog.selecting import Filters, Selection
 from mppflow.errors import TableError
 from mppflow.storage import Location, atomic_file, write_bytes
 from mppflow.tables.geometry import LONLAT
-from mppflow.tables.schema import SCHEMA
+from mppflow.tables.schema import joined_tables
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -30,7 +30,7 @@ def query(catalog: Location, **filters: Any) -> "GeoDataFrame":
     from mppflow.tables.reading import to_geodataframe
 
     tables = list(Selection(Catalog(catalog), Filters.checked(filters)).tables())
-    return to_geodataframe(pa.concat_tables([SCHEMA.empty_table(), *tables]), LONLAT)
+    return to_geodataframe(joined_tables(tables), LONLAT)
 
 
 def write_objects(selection: Selection, location: Location) -> int:

@@ -1,5 +1,6 @@
 """The rows of one scene as a GeoParquet file: sorted along a curve, and read by row group."""
 
+import itertools
 import json
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from mppflow.catalog.boxes import Box
 from mppflow.catalog.folder import Folder
 from mppflow.catalog.layout import PARTS, damaged
-from mppflow.tables.schema import BBOX_FIELDS, FORMAT_VERSION, METADATA_KEY, SCHEMA
+from mppflow.tables.schema import BBOX_FIELDS, FORMAT_VERSION, METADATA_KEY, schema_with
 
 GROUP_ROWS = 16_384  # the least that a query reads
 SORTED_ROWS = 32 * GROUP_ROWS  # the most that a writer holds
@@ -46,18 +47,21 @@ def corners_of(table: pa.Table) -> list[NDArray[np.float64]]:
     return [column.to_numpy() for column in table["bbox"].flatten()]
 
 
-def _writer(path: Path, stamp: str) -> pq.ParquetWriter:
+def _writer(path: Path, stamp: str, names: Sequence[str]) -> pq.ParquetWriter:
     own = json.dumps({"format_version": FORMAT_VERSION})
-    schema = SCHEMA.with_metadata({"geo": json.dumps(_GEO), METADATA_KEY: own, _STAMP: stamp})
+    schema = schema_with(names).with_metadata(
+        {"geo": json.dumps(_GEO), METADATA_KEY: own, _STAMP: stamp}
+    )
     repetitive = ["scene", "datetime", "model", "label"]
     return pq.ParquetWriter(path, schema, compression="zstd", use_dictionary=repetitive)
 
 
 def write_part(tables: Iterable[pa.Table], path: Path, part: str) -> tuple[int, Box | None]:
     """Rows in longitude and latitude, to a local file. Returns their number and extent."""
-    count, extent = 0, None
-    with _writer(path, part) as writer:
-        for table in _gathered(tables):
+    count, extent, rest = 0, None, iter(tables)
+    first = list(itertools.islice(rest, 1))
+    with _writer(path, part, first[0].column_names if first else ()) as writer:
+        for table in _gathered(itertools.chain(first, rest)):
             west, south, east, north = corners_of(table)
             order = np.argsort(_hilbert(west, south), kind="stable")
             writer.write_table(table.take(order), row_group_size=GROUP_ROWS)
@@ -134,7 +138,9 @@ def rows_of(table: pa.Table, chosen: NDArray[np.bool_]) -> pa.Table:
 
 
 def copy_rows(folder: Folder, part: str, kept: NDArray[np.bool_], name: str, stamp: str) -> None:
-    with folder.writing(name) as path, _writer(path, stamp) as writer:
+    with _opened(folder, part) as file:
+        names = file.schema_arrow.names
+    with folder.writing(name) as path, _writer(path, stamp, names) as writer:
         for rows, table in read_part(folder, part):
             if kept[rows].any():
                 writer.write_table(rows_of(table, kept[rows]))

@@ -3,11 +3,14 @@
 import importlib
 import pkgutil
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
 
 from mppflow.energy.maps import Sites
 from mppflow.settings import Settings, suggestion
 from mppflow.shapes.marks import MarkRanges
+from mppflow.shapes.objects import Objects
 from mppflow.shapes.window import Window
 
 
@@ -30,6 +33,18 @@ class Observer(Protocol):
 
         What they say of a place must not depend on the window.
         """
+
+
+class Description(NamedTuple):
+    columns: dict[str, np.ndarray]  # of the table, by name
+    is_line: np.ndarray  # objects that only support the others, and have a table of their own
+
+
+@runtime_checkable
+class Describer(Protocol):
+    """An observer with more to say of the objects that were found."""
+
+    def describe(self, ground: Ground, objects: Objects) -> Description: ...
 
 
 class Evidence(Settings):

@@ -99,6 +99,7 @@ class ScheduleSettings(Settings):
     diffusion: float = Field(default=_USUAL.diffusion, ge=0, le=1)
     diffusion_step: float = Field(default=_USUAL.diffusion_step, gt=0)
     intensity: float = Field(default=_USUAL.intensity, gt=0)
+    cooling: Literal["geometric", "adaptive"] = "geometric"
     jumps: dict[str, NonNegativeFloat] = Field(default_factory=dict)
 
     @field_validator("jumps")

@@ -15,6 +15,7 @@ import pyarrow as pa
 import shapely
 
 from mppflow.errors import SettingsError
+from mppflow.evidence.evidence import Describer
 from mppflow.models.model import Model
 from mppflow.models.running import observer_of
 from mppflow.network.windows import STRIDE
@@ -31,9 +32,10 @@ from mppflow.progress import Progress, silent
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.staging import TILE, StagedScene, needs_staging
 from mppflow.scenes.versions import digest
+from mppflow.shapes.objects import no_objects
 from mppflow.shapes.window import Window
 from mppflow.storage import Location, filesystem, is_remote
-from mppflow.tables.schema import SCHEMA
+from mppflow.tables.schema import joined_tables, schema_with
 
 WORK_FORMAT = 1
 WORK_PREFIX = "run-"
@@ -62,8 +64,8 @@ class Detection:
             else _box_round(aoi, max(2 * reach, model.scoring.reach)).clipped(bounds)
         )
         layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
-        self._observer = observer_of(model, scene, bounds)
-        margin = self._observer.margin + 2 if self._observer else 0
+        self.observer = observer_of(model, scene, bounds)
+        margin = self.observer.margin + 2 if self.observer else 0
         self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach), margin=margin)
         self.chunks = self._chunks_worth_reading()
         self.count = self.valid_pixels = self.reused = 0
@@ -77,7 +79,7 @@ class Detection:
 
     def stage(self, pool: Workers, progress: Progress = silent, to_zarr: bool = True) -> None:
         device = device_of(pool, self.options.device)
-        self._job = self._plan("cpu" if self._observer else device)
+        self._job = self._plan("cpu" if self.observer else device)
         work, layout = self._job.work, self.layout
         work.create()
         # One chunk reads each pixel once, so a copy would only cost.
@@ -126,15 +128,21 @@ class Detection:
         self._filled = sorted(chunk for (chunk, _), count in counts.items() if count)
         self.count = sum(counts.values())
 
-    def tables(self) -> Iterator[pa.Table]:
-        """The parts of the table, in order. A few are fetched at once, to hide a store's delay."""
-        read = partial(read_part, self._job.work)
+    def tables(self, kind: str = "table") -> Iterator[pa.Table]:
+        """The parts of the table, in order. A few are fetched at once, to hide a store's delay.
+
+        Those of kind "lines" hold the segments of a model that has them.
+        """
+        read = partial(read_part, self._job.work, kind=kind)
+        chunks = self._filled if kind == "table" else sorted(self.chunks)
+        if self._job.describe and not chunks:  # an empty table has the model's own columns too
+            yield schema_with(self._job.describe(no_objects()).columns).empty_table()
         with ThreadPoolExecutor(PARTS_AT_ONCE) as threads:
-            for at in range(0, len(self._filled), PARTS_AT_ONCE):
-                yield from threads.map(read, self._filled[at : at + PARTS_AT_ONCE])
+            for at in range(0, len(chunks), PARTS_AT_ONCE):
+                yield from threads.map(read, chunks[at : at + PARTS_AT_ONCE])
 
     def table(self) -> pa.Table:
-        return pa.concat_tables([SCHEMA.empty_table(), *self.tables()])
+        return joined_tables(self.tables())
 
     def clean_up(self) -> None:
         self._job.work.remove()
@@ -167,8 +175,11 @@ class Detection:
             None if self.aoi is None else self.aoi.wkb_hex,
         )
         work = WorkFolder(f"{self._root}/{WORK_PREFIX}{key}")
-        observe = partial(self._observer.sites, self._source) if self._observer else None
-        return Job(self.model, options, self.layout, work, observe)
+        observe = partial(self.observer.sites, self._source) if self.observer else None
+        job, observer = Job(self.model, options, self.layout, work, observe), self.observer
+        if isinstance(observer, Describer):
+            return replace(job, describe=partial(observer.describe, self._source))
+        return job
 
     def _job_without_weights(self) -> Job:
         return replace(self._job, model=replace(self.model, weights=b"", card=""))

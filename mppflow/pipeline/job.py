@@ -6,10 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mppflow.energy.maps import Sites
+from mppflow.evidence.evidence import Description
 from mppflow.models.model import Model
 from mppflow.pipeline.layout import Layout
 from mppflow.pipeline.options import DetectOptions
 from mppflow.pipeline.work import WorkFolder
+from mppflow.shapes.objects import Objects
 from mppflow.shapes.window import Window
 
 
@@ -20,6 +22,7 @@ class Job:
     layout: Layout
     work: WorkFolder
     observe: Callable[[Window], Sites] | None = None  # the maps, for a model without a network
+    describe: Callable[[Objects], Description] | None = None
 
 
 @dataclass

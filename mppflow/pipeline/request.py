@@ -18,6 +18,7 @@ from mppflow.pipeline.devices import local_gpus
 from mppflow.pipeline.options import DetectOptions
 from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import InProcess, device_of
+from mppflow.products.products import Products
 from mppflow.progress import Progress, silent
 from mppflow.scenes.failures import cause_of, label_of
 from mppflow.storage import Location, filesystem, is_remote
@@ -65,6 +66,7 @@ class Request:
     work: str | None = None  # by default a hidden folder beside the output
     workers: int | None = None
     scheduler: str | None = None
+    products: Products = Products()  # noqa: RUF009
 
     def run(self, progress: Progress = silent, started: float | None = None) -> Summary:
         started = started or time.time()
@@ -79,10 +81,14 @@ class Request:
         for name, given in (("scene", self.scene), ("area of interest", self.aoi)):
             if given and os.path.realpath(given) == os.path.realpath(self.output):
                 raise SettingsError(f"the output would replace the {name}: give another name")
+        taken = {"scene": self.scene, "area of interest": self.aoi, "output": self.output}
+        self.products.check_places(taken)
         if not self.scheduler:
             device_of(InProcess(gpus=local_gpus()), self.options.device)
         work = self.work or self._usual_work
-        return open_detection(self.scene, self.model, self.options, work, self.aoi)
+        detection = open_detection(self.scene, self.model, self.options, work, self.aoi)
+        self.products.check_possible(detection)
+        return detection
 
     def connect(self, detection: Detection) -> AbstractContextManager[Workers]:
         if self.workers is None and not self.scheduler and len(detection.chunks) < 2:
@@ -114,6 +120,7 @@ class Request:
         grid = detection.scene.grid
         self._remove_partial_tables()
         try:
+            self.products.write(detection)
             return write_table(detection.tables(), self.output, grid.crs, grid)
         except MppflowError:
             raise

@@ -1,5 +1,7 @@
 """Scoring a chunk's objects, with their final neighbours in view, into a part of the table."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import shapely
@@ -32,17 +34,28 @@ def score_chunk(
     if aoi is not None:
         shapely.prepare(aoi)
         found = found[shapely.intersects_xy(aoi, *found.objects[:, :2].T)]
-    report.count = len(found)
+    parts = {"table": found}
+    if job.describe:
+        columns, is_line = job.describe(found.objects)
+        parts = {"table": replace(found, columns=columns)[~is_line], "lines": found[is_line]}
+    report.count = len(parts["table"])
     report.lap("scores")
 
-    table = build_table(found, scene, job.model.title, settings.label, settings.shape)
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, table.schema) as stream:
-        stream.write_table(table)
-    content = np.frombuffer(sink.getvalue(), np.uint8)
-    job.work.write("tables", chunk, table=content, count=np.array(len(found)))
+    kinds = {"table": (settings.label, settings.shape), "lines": ("wall", "segment")}
+    tables = {
+        kind: _serialised(build_table(part, scene, job.model.title, *kinds[kind]))
+        for kind, part in parts.items()
+    }
+    job.work.write("tables", chunk, count=np.array(report.count), **tables)
     return report.lap("writing")
 
 
-def read_part(work: WorkFolder, chunk: Chunk) -> pa.Table:
-    return pa.ipc.open_stream(pa.py_buffer(work.read("tables", chunk)["table"])).read_all()
+def _serialised(table: pa.Table) -> np.ndarray:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def read_part(work: WorkFolder, chunk: Chunk, kind: str = "table") -> pa.Table:
+    return pa.ipc.open_stream(pa.py_buffer(work.read("tables", chunk)[kind])).read_all()

@@ -21,6 +21,7 @@ from mppflow.energy.maps import Maps, Sites, lay_out
 from mppflow.energy.packing import packed
 from mppflow.energy.readings import scales_of
 from mppflow.sampler.cells import Mix, visit_cells
+from mppflow.sampler.cooling import cool_adaptively
 from mppflow.sampler.greedy import improve, load
 from mppflow.sampler.intensities import measure
 from mppflow.sampler.jumps import jump_named
@@ -118,6 +119,9 @@ class AnyChain(Protocol):
     @property
     def rows(self) -> Rows: ...
 
+    @property
+    def energy(self) -> float: ...
+
     def sweep(self, schedule: Schedule, temperature: float, seed: int, number: int) -> None: ...
 
     def offer(self, objects: Objects) -> None: ...
@@ -138,13 +142,23 @@ def annealed(
     if proposals is not None:
         chain.offer(proposals[np.argsort(-proposals[:, LOGIT], kind="stable")])
     offer_peaks()
-    for number, temperature in enumerate(schedule.temperatures()):
-        chain.sweep(schedule, temperature, seed, number)
+    if schedule.cooling == "adaptive":
+        cool_adaptively(partial(_energy_after_sweep, chain, seed), schedule)
+    else:
+        for number, temperature in enumerate(schedule.temperatures()):
+            chain.sweep(schedule, temperature, seed, number)
     offer_peaks()  # a short chain cannot be trusted to find again what it let go
     for _ in range(FINAL_DESCENTS):
         chain.descend()
     rows = chain.rows
     return rows[free.contains(rows)]
+
+
+def _energy_after_sweep(
+    chain: AnyChain, seed: int, schedule: Schedule, temperature: float, number: int
+) -> float:
+    chain.sweep(schedule, temperature, seed, number)
+    return chain.energy
 
 
 class CompiledSampler:

@@ -17,6 +17,7 @@ class Schedule(NamedTuple):
     diffusion_step: float = 0.02  # γ
     intensity: float = 10.0  # ν: objects a pixel of the reference process, uniform in the bins
     jumps: tuple[tuple[str, float], ...] = ()  # further moves by name, each with its own effort
+    cooling: str = "geometric"  # or "adaptive", where `sweeps` only sets the first rate
 
     def temperatures(self) -> NDArray[np.float64]:
         return np.geomspace(self.hottest, self.coldest, self.sweeps)

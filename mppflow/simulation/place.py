@@ -26,8 +26,9 @@ class Place(NamedTuple):
 
 def place_for(model: str) -> Place:
     known = [module.name for module in pkgutil.iter_modules(places.__path__)]
-    if model not in known:
+    family = model.partition("-")[0]  # the variants of a model share its place
+    if family not in known:
         raise SettingsError(
             f"there is no simulator for model '{model}': {suggestion(model, known)}"
         )
-    return importlib.import_module(f"{places.__name__}.{model}").PLACE
+    return importlib.import_module(f"{places.__name__}.{family}").PLACE

@@ -11,11 +11,11 @@ import pyarrow as pa
 import shapely
 
 from mppflow.errors import ModelError
-from mppflow.shapes.objects import Objects, Shape, canonical, rings
+from mppflow.shapes.objects import Objects, Shape, canonical, corners, rings
 from mppflow.shapes.scored import Scored
 from mppflow.tables.columns import blobs, floats, optional, repeated, texts
 from mppflow.tables.geometry import Geometries, near_longitude
-from mppflow.tables.schema import BBOX_FIELDS, SCHEMA
+from mppflow.tables.schema import BBOX_FIELDS, schema_with
 
 if TYPE_CHECKING:
     from mppflow.scenes.grid import Grid
@@ -25,11 +25,15 @@ ID_STEPS = 1024  # steps a pixel, or a radian, in which an id tells objects apar
 
 
 def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: str) -> pa.Table:
-    """One row an object, in the order given. Discs have no heading, and points no size either."""
-    if shape not in get_args(Shape):
+    """One row an object, in the order given. Discs have no heading, and points no size either.
+
+    The shape "segment" is an object's long axis alone.
+    """
+    schema = schema_with(found.columns)
+    if shape not in (*get_args(Shape), "segment"):
         raise ModelError(f"model {model} has the unknown shape '{shape}': upgrade mppflow")
     if not len(found):
-        return pa.Table.from_arrays([pa.nulls(0, field.type) for field in SCHEMA], schema=SCHEMA)
+        return pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema], schema=schema)
     grid, objects = scene.grid, canonical(found.objects)
     is_data = np.array(found.is_data, bool)
     data, prior = found.shares[:, is_data].sum(axis=1), found.shares[:, ~is_data].sum(axis=1)
@@ -42,7 +46,12 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
         "data_share": data,
         "prior_share": prior,
     }
-    if shape != "point":
+    if shape == "segment":
+        numbers["length_m"], _, numbers["heading_deg"] = grid.on_ground(objects)
+        ends = corners(objects)
+        ends = grid.to_crs(((ends[:, :2] + ends[:, :1:-1]) / 2).reshape(-1, 2))
+        columns = geometry_columns(shapely.linestrings(ends.reshape(-1, 2, 2)))
+    elif shape != "point":
         numbers["length_m"], numbers["width_m"], numbers["heading_deg"] = grid.on_ground(objects)
         columns = geometry_columns(_outlines(rings(objects, shape), grid))
         if shape == "disc":
@@ -53,7 +62,7 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
     columns |= {name: floats(values) for name, values in numbers.items()}
     columns |= {"id": texts(_ids(objects, scene, model)), "terms": texts(_terms(found))}
     for name, values in found.columns.items():
-        columns[name] = optional(values, SCHEMA.field(name).type)
+        columns[name] = optional(values, schema.field(name).type)
     constants: dict[str, Any] = {
         "scene": scene.name,
         "datetime": scene.datetime,
@@ -64,9 +73,9 @@ def build_table(found: Scored, scene: "Scene", model: str, label: str, shape: st
         columns[field.name]
         if field.name in columns
         else repeated(constants.get(field.name), field.type, len(found))
-        for field in SCHEMA
+        for field in schema
     ]
-    return pa.Table.from_arrays(arrays, schema=SCHEMA)
+    return pa.Table.from_arrays(arrays, schema=schema)
 
 
 def geometry_columns(geometries: Geometries) -> dict[str, pa.Array]:

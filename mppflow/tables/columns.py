@@ -15,8 +15,12 @@ def floats(values: ArrayLike) -> pa.Array:
 
 
 def optional(values: ArrayLike, kind: pa.DataType) -> pa.Array:
-    """Numbers of this type, null where they are NaN."""
+    """Values of this type, null where they are NaN, or None among texts."""
     numbers = np.asarray(values)
+    if kind == pa.string():
+        words = texts([word or "" for word in numbers])
+        bits = np.packbits(np.array([word is not None for word in numbers]), bitorder="little")
+        return pa.Array.from_buffers(kind, len(words), [pa.py_buffer(bits), *words.buffers()[1:]])
     is_known = ~np.isnan(numbers)
     filled = np.where(is_known, numbers, 0).astype(np.int64 if kind == pa.int64() else np.float64)
     buffers = [pa.py_buffer(np.packbits(is_known, bitorder="little")), pa.py_buffer(filled)]

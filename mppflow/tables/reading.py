@@ -11,7 +11,7 @@ from mppflow.tables.access import entry_type
 from mppflow.tables.formats import READ, format_of, name_of, suffix_of
 from mppflow.tables.geometry import centres
 from mppflow.tables.layer import Layer
-from mppflow.tables.schema import ATTRIBUTES, SCHEMA, outlines_of
+from mppflow.tables.schema import ATTRIBUTES, SCHEMA, attributes_of, outlines_of
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -48,7 +48,9 @@ def to_geodataframe(table: pa.Table, crs: Any) -> "GeoDataFrame":
 
 
 def _attributes(table: pa.Table) -> pd.DataFrame:
-    return table.select(ATTRIBUTES).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    return table.select(attributes_of(table)).to_pandas(
+        types_mapper={pa.int64(): pd.Int64Dtype()}.get
+    )
 
 
 def _typed(given: pd.DataFrame, name: str, location: Location) -> pa.Array:

@@ -1,6 +1,7 @@
 """The table's columns: the same for every model, and for an empty result."""
 
 import json
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pyarrow as pa
@@ -54,6 +55,37 @@ SCHEMA = pa.schema(
 
 ATTRIBUTES = [name for name in SCHEMA.names if name not in ("geometry", "bbox")]
 
+# These follow the others, and only in the tables of a model that fits roofs. So the files and
+# catalogues of every other model keep exactly the columns above.
+ROOF_FIELDS = pa.schema(
+    [
+        ("ground_m", pa.float64()),
+        ("roof", pa.string()),
+        ("eave_m", pa.float64()),
+        ("ridge_m", pa.float64()),
+    ]
+)
+
+
+def schema_with(names: Collection[str]) -> pa.Schema:
+    """That of a table which has columns of these names."""
+    return pa.schema([*SCHEMA, *(field for field in ROOF_FIELDS if field.name in names)])
+
+
+def attributes_of(table: pa.Table) -> list[str]:
+    return [*ATTRIBUTES, *(name for name in ROOF_FIELDS.names if name in table.column_names)]
+
+
+def conformed(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    for field in ROOF_FIELDS:
+        if field.name in schema.names and field.name not in table.column_names:
+            table = table.append_column(field, pa.nulls(len(table), field.type))
+    return table.select(schema.names).cast(schema)
+
+
+def joined_tables(tables: Iterable[pa.Table]) -> pa.Table:
+    return pa.concat_tables([SCHEMA.empty_table(), *tables], promote_options="default")
+
 
 def outlines_of(table: pa.Table) -> Geometries:
     return shapely.from_wkb(table["geometry"].to_numpy())
@@ -70,7 +102,9 @@ def plain_attributes(table: pa.Table) -> pa.Table:
     times = table["datetime"].combine_chunks().dictionary_encode()
     texts = [time.isoformat().replace("+00:00", "Z") for time in times.dictionary.to_pylist()]
     column = pa.array(texts, pa.string()).take(times.indices)
-    return table.select(ATTRIBUTES).set_column(ATTRIBUTES.index("datetime"), "datetime", column)
+    return table.select(attributes_of(table)).set_column(
+        ATTRIBUTES.index("datetime"), "datetime", column
+    )
 
 
 def checked_metadata(stored: Any, location: Location) -> dict[str, Any]:

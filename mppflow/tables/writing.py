@@ -1,5 +1,6 @@
 """Parts of a table, streamed into one file that appears whole or not at all."""
 
+import itertools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,7 +13,7 @@ from pyproj import CRS
 from mppflow.errors import TableError
 from mppflow.storage import Location, atomic_file, filesystem, is_remote
 from mppflow.tables.formats import WRITTEN, Target, format_of
-from mppflow.tables.schema import BATCH_ROWS, FORMAT_VERSION, SCHEMA
+from mppflow.tables.schema import BATCH_ROWS, FORMAT_VERSION, conformed, schema_with
 
 if TYPE_CHECKING:
     from mppflow.scenes.grid import Grid
@@ -23,6 +24,10 @@ _LOOSE_PARTS = 256  # small parts cost far more memory than their rows, until th
 def check_output(location: Location) -> None:
     """Refuse, before any work is done, a place that `write_table` could not write."""
     format_of(location, WRITTEN)
+    check_writable(location)
+
+
+def check_writable(location: Location) -> None:
     system, path = filesystem(location)
     if os.fspath(location).startswith(("http://", "https://")):
         raise TableError(f"{location} cannot be written over HTTP: give a path or an s3:// URL")
@@ -59,32 +64,34 @@ def write_table(
     """Write the parts in order, in the format that the suffix names, and count their rows.
 
     `grid` is that of the one scene they come from. DOTA text needs it; other formats use it to
-    record how the outlines relate to the image's pixels.
+    record how the outlines relate to the image's pixels. The first part settles the columns.
     """
     check_output(location)
     crs = None if crs is None else CRS.from_user_input(crs)
-    rows = 0
+    rows, rest = 0, iter(parts)
+    first = list(itertools.islice(rest, 1))
+    schema = schema_with(first[0].column_names if first else ())
 
     def counted() -> Iterator[pa.Table]:
         nonlocal rows
-        for batch in _batches(parts):
+        for batch in _batches(itertools.chain(first, rest), schema):
             rows += len(batch)
             yield batch
 
-    target = Target(location, crs, grid, _metadata(grid))
+    target = Target(location, crs, grid, _metadata(grid), schema)
     with atomic_file(location) as partial:
         format_of(location, WRITTEN).write(counted(), partial, target)
     return rows
 
 
-def _batches(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def _batches(parts: Iterable[pa.Table], schema: pa.Schema) -> Iterator[pa.Table]:
     """Tables of BATCH_ROWS rows, then the remainder, however the parts were cut."""
     held: list[pa.Table] = []
     rows = 0
     for part in parts:
         if not len(part):
             continue
-        held.append(part.select(SCHEMA.names).cast(SCHEMA))
+        held.append(conformed(part, schema))
         rows += len(part)
         if rows >= BATCH_ROWS or len(held) >= _LOOSE_PARTS:
             merged = pa.concat_tables(held)

@@ -1,5 +1,6 @@
 import os
 import time
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,11 @@ from mppflow.cli.model_options import model_options
 @click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="[auto]")
 @click.option("--seed", type=int, metavar="N", help="[0]")
 @model_options
+@click.option("--footprints", metavar="FILE", help="Buildings: also merge those that touch.")
+@click.option("--segments", metavar="FILE", help="Also write the walls of buildings-segments.")
+@click.option("--terrain", metavar="FILE.tif", help="Buildings: also write the bare ground.")
+@click.option("--surface", metavar="FILE.tif", help="Likewise, with the modelled roofs on it.")
+@click.option("--cityjson", metavar="FILE.json", help="Buildings: also write them as solids.")
 @click.option("--prefect", is_flag=True, help="Run as a Prefect flow, even without a server.")
 @click.option("--timings", is_flag=True, help="Also print the core-seconds of each step.")
 def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) -> None:
@@ -38,10 +44,14 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
     from mppflow.cli.progress import progress_display
     from mppflow.pipeline.options import DetectOptions
     from mppflow.pipeline.request import Request
+    from mppflow.products.products import Products
 
     given = {name: value for name, value in given.items() if value is not None}
     options = {name: given.pop(name) for name in DetectOptions.model_fields if name in given}
-    request = Request(scene, output, options=DetectOptions.checked(options), **given)
+    products = Products(**{field.name: given.pop(field.name, None) for field in fields(Products)})
+    request = Request(
+        scene, output, options=DetectOptions.checked(options), products=products, **given
+    )
     with progress_display() as progress:
         if prefect or _has_prefect_api():
             request.open()  # bad input is refused in one line, before a server is started

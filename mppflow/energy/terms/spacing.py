@@ -13,7 +13,7 @@ def _shared_span(one: Value, other: Value, offset: Value) -> Value:
 
 
 @formula
-def _shared_box(y: Item, z: Item, pair: Pair) -> Value:
+def shared_box(y: Item, z: Item, pair: Pair) -> Value:
     """The area that y shares with the box round z whose sides are parallel to y's."""
     cos, sin = abs(y.cos * z.cos + y.sin * z.sin), abs(y.cos * z.sin - y.sin * z.cos)
     along, across = pair.dx * y.cos + pair.dy * y.sin, pair.dy * y.cos - pair.dx * y.sin
@@ -24,7 +24,7 @@ def _shared_box(y: Item, z: Item, pair: Pair) -> Value:
 @term(2, Pooling.MAX, touching=True)
 def overlap(y: Item, z: Item, pair: Pair, threshold: Value = 0.0) -> Value:
     """An upper bound on the intersection, exact for parallel objects and for those apart."""
-    shared = minimum(_shared_box(y, z, pair), _shared_box(z, y, pair))
+    shared = minimum(shared_box(y, z, pair), shared_box(z, y, pair))
     return relu(shared / minimum(y.width * y.length, z.width * z.length) - abs(threshold))
 
 

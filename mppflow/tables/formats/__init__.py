@@ -14,6 +14,8 @@ from mppflow.errors import TableError
 from mppflow.storage import Location
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from mppflow.scenes.grid import Grid
 
 WRITTEN = {
@@ -37,6 +39,7 @@ class Target:
     crs: CRS | None
     grid: "Grid | None"
     metadata: dict[str, Any]
+    schema: "pa.Schema"
 
 
 def name_of(location: Location) -> PurePosixPath:

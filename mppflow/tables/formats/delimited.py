@@ -17,16 +17,17 @@ from mppflow.tables.formats import Target, layouts
 from mppflow.tables.formats.cells import read_cells
 from mppflow.tables.geometry import LONLAT, to_lonlat
 from mppflow.tables.layer import SCORE_COLUMNS, Layer, parse_crs
-from mppflow.tables.schema import ATTRIBUTES, SCHEMA, outlines_of, plain_attributes
+from mppflow.tables.schema import ATTRIBUTES, ROOF_FIELDS, SCHEMA, outlines_of, plain_attributes
 
 # Spreadsheets run a cell that starts like this, quoted or not, unless an apostrophe comes first.
 _FORMULA = r"('*[=+\-@\t\r])"
 _TEXT = [name for name in ATTRIBUTES if SCHEMA.field(name).type == pa.string()]
 _NUMERIC = {*ATTRIBUTES, *SCORE_COLUMNS, *layouts.NUMERIC, *layouts.ANGLES} - {*_TEXT, "datetime"}
+_NUMERIC |= {field.name for field in ROOF_FIELDS if field.type != pa.string()}
 
 
 def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
-    with csv.CSVWriter(path, _rows(SCHEMA.empty_table(), None).schema) as writer:
+    with csv.CSVWriter(path, _rows(target.schema.empty_table(), None).schema) as writer:
         for batch in batches:
             writer.write_table(_rows(batch, target.crs))
 

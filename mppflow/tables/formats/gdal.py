@@ -17,7 +17,7 @@ from mppflow.storage import Location
 from mppflow.tables.access import local_file
 from mppflow.tables.formats import Target, suffix_of
 from mppflow.tables.layer import Layer, from_frame
-from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, SCHEMA, checked_metadata, geometry_types
+from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, checked_metadata, geometry_types
 
 LAYER = "objects"
 DRIVERS = {
@@ -25,13 +25,13 @@ DRIVERS = {
     ".fgb": ("FlatGeobuf", {"SPATIAL_INDEX": "NO"}),  # its index is built wholly in memory
 }
 RTREE_BYTES = 64 << 20  # beyond this, GDAL builds a GeoPackage's index on the disk
-_COLUMNS = SCHEMA.remove(SCHEMA.get_field_index("bbox"))
 
 
 def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
     suffix = suffix_of(target.location)
     driver, options = DRIVERS[suffix]
-    first = next(batches, SCHEMA.empty_table())
+    columns = target.schema.remove(target.schema.get_field_index("bbox"))
+    first = next(batches, target.schema.empty_table())
     # The type is declared before the rows. One scene has one; a long query may bring others.
     types = geometry_types(first)
     uniform = len(types) == 1 and (target.grid is not None or len(first) < BATCH_ROWS)
@@ -40,7 +40,7 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
     def stream() -> Iterator[pa.RecordBatch]:
         try:
             for batch in itertools.chain([first], batches):
-                yield from batch.select(_COLUMNS.names).to_batches()
+                yield from batch.select(columns.names).to_batches()
         except GeneratorExit:
             raise
         except BaseException as error:  # it would lose its type on the way through GDAL
@@ -53,7 +53,7 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
         named = Path(folder, LAYER + suffix)
         try:
             pyogrio.write_arrow(
-                pa.RecordBatchReader.from_batches(_COLUMNS, stream()),
+                pa.RecordBatchReader.from_batches(columns, stream()),
                 named,
                 layer=LAYER,
                 driver=driver,

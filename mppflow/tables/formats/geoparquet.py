@@ -18,7 +18,6 @@ from mppflow.tables.formats import Target
 from mppflow.tables.schema import (
     BBOX_FIELDS,
     METADATA_KEY,
-    SCHEMA,
     checked_metadata,
     geometry_types,
 )
@@ -33,7 +32,7 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
     # A stored Arrow schema would hide the metadata, which is known only after the last row.
     with pq.ParquetWriter(
         path,
-        SCHEMA,
+        target.schema,
         compression="zstd",
         store_schema=False,
         use_dictionary=["scene", "datetime", "model", "label"],

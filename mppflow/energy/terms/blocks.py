@@ -1,0 +1,158 @@
+"""Priors on how buildings and walls meet. Lengths are in metres and angles in degrees.
+
+A corner, an end or a side gets its best partner's reward, so each is a term of its own, with a
+negative weight. `along` and `across`, each 1, −1 or 0, say which it is.
+"""
+
+import math
+
+from mppflow.energy.arithmetic import Value, maximum, minimum, relu, sqrt, where
+from mppflow.energy.item import Item, Pair
+from mppflow.energy.jit import formula
+from mppflow.energy.term import Pooling, term
+from mppflow.energy.terms.roofs import SEGMENT, VALID
+
+END_TO_END, SIDE_BY_SIDE, AT_RIGHT_ANGLES = range(3)
+WALL = SEGMENT + VALID
+
+
+@formula
+def turn_between(y: Item, z: Item) -> tuple[Value, Value]:
+    """The cosine and the sine of z's angle less y's."""
+    return y.cos * z.cos + y.sin * z.sin, y.cos * z.sin - y.sin * z.cos
+
+
+@formula
+def _degrees(sine: Value) -> Value:
+    """asin(|sine|) to 0.004°, by a polynomial that vectorises (Abramowitz and Stegun, 4.4.45)."""
+    s = abs(sine)
+    rest = sqrt(1 - s) * (1.5707288 + s * (-0.2121144 + s * (0.0742610 - s * 0.0187293)))
+    return 90 - rest * (180 / math.pi)
+
+
+@formula
+def _falling(squared: Value, limit: Value) -> Value:
+    """From 1 at no error to 0 at the limit."""
+    return ((1 + limit * limit) / (1 + squared) - 1) / (limit * limit)
+
+
+@formula
+def _reward(gap: Value, sine: Value, base: Value, gain: Value, far: Value, bent: Value) -> Value:
+    """`gap` is a squared distance."""
+    error = _degrees(sine)
+    quality = (_falling(gap, far) + _falling(error * error, bent)) / 2
+    return ((gap <= far * far) & (error <= bent)) * (base + gain * quality)
+
+
+@formula
+def _seen_from(y: Item, z: Item, dx: Value, dy: Value, along: Value, across: Value) -> Value:
+    """A point of y in the frame of z, which lies at (dx, dy) from it."""
+    along, across = along * y.length / 2, across * y.width / 2
+    u, v = along * y.cos - across * y.sin - dx, along * y.sin + across * y.cos - dy
+    return u * z.cos + v * z.sin, v * z.cos - u * z.sin
+
+
+@formula
+def _corner_gaps(y: Item, z: Item, pair: Pair, along: Value, across: Value) -> Value:
+    """Squared, from a corner of y to the one of z that faces it, by relation."""
+    u, v = _seen_from(y, z, pair.dx, pair.dy, along, across)
+    way = where(turn_between(y, z)[0] >= 0, 0.5, -0.5)  # z may point the other way
+    a, b, area = way * along * z.length, way * across * z.width, y.m7 * y.m7
+    nearest = (abs(u) - z.length / 2) ** 2 + (abs(v) - z.width / 2) ** 2
+    return (
+        ((u + a) ** 2 + (v - b) ** 2) * area,
+        ((u - a) ** 2 + (v + b) ** 2) * area,
+        nearest * area,
+    )
+
+
+@term(2, Pooling.MAX, directed=True)
+def facing_corner(
+    y: Item,
+    z: Item,
+    pair: Pair,
+    relation: Value = END_TO_END,
+    along: Value = 1.0,
+    across: Value = 1.0,
+    base: Value = 0.04,
+    gain: Value = 0.1,
+    far: Value = 4.0,
+    bent: Value = 20.0,
+) -> Value:
+    """Alignment, paving or completion, by `relation`."""
+    (cos, sin), (ends, sides, nearest) = turn_between(y, z), _corner_gaps(y, z, pair, along, across)
+    kind = relation + 0 * sin
+    gap = where(kind == END_TO_END, ends, where(kind == SIDE_BY_SIDE, sides, nearest))
+    reward = _reward(gap, where(kind == AT_RIGHT_ANGLES, cos, sin), base, gain, far, bent)
+    return ((y.m6 == VALID) & (z.m6 == VALID)) * reward
+
+
+@term(2, Pooling.MAX, directed=True, touching=True)
+def joined_corner(
+    y: Item,
+    z: Item,
+    pair: Pair,
+    along: Value = 1.0,
+    across: Value = 1.0,
+    far: Value = 2.0,
+    bent: Value = 20.0,
+) -> Value:
+    """The best of the three relations, among rectangles that could touch: far cheaper."""
+    (cos, sin), (ends, sides, nearest) = turn_between(y, z), _corner_gaps(y, z, pair, along, across)
+    gap = where(abs(sin) < abs(cos), minimum(ends, sides), nearest)
+    # Unlike the published reward, it fades to nothing, so the energy has no cliffs.
+    return relu(1 - gap / (far * far)) * relu(1 - _degrees(minimum(abs(cos), abs(sin))) / bent)
+
+
+@term(2, Pooling.MAX, directed=True)
+def joined_end(
+    y: Item,
+    z: Item,
+    pair: Pair,
+    relation: Value = END_TO_END,
+    along: Value = 1.0,
+    base: Value = 1.5,
+    gain: Value = 1.5,
+    far: Value = 5.0,
+    bent: Value = 60.0,
+) -> Value:
+    """Segments in line, or at right angles."""
+    (cos, sin), (u, v) = turn_between(y, z), _seen_from(y, z, pair.dx, pair.dy, along, 0.0)
+    is_square = relation + 0 * sin == AT_RIGHT_ANGLES
+    ahead = where(is_square, abs(u), where(cos >= 0, -along, along) * u) - z.length / 2
+    gap = (ahead * ahead + v * v) * y.m7 * y.m7
+    reward = _reward(gap, where(is_square, cos, sin), base, gain, far, bent)
+    return ((y.m6 == WALL) & (z.m6 == WALL)) * reward
+
+
+@formula
+def _to_side(box: Item, u: Value, v: Value, along: Value, across: Value) -> Value:
+    """Squared metres from a point in the box's frame to one of its sides."""
+    beyond_u, beyond_v = relu(abs(u) - box.length / 2), relu(abs(v) - box.width / 2)
+    to_end = (along * u - box.length / 2) ** 2 + beyond_v**2
+    to_side = (across * v - box.width / 2) ** 2 + beyond_u**2
+    return (abs(along) * to_end + abs(across) * to_side) * box.m7 * box.m7
+
+
+@term(2, Pooling.MAX, directed=True)
+def lined_side(
+    y: Item,
+    z: Item,
+    pair: Pair,
+    along: Value = 0.0,
+    across: Value = 1.0,
+    base: Value = 0.1,
+    gain: Value = 1.0,
+    far: Value = 6.0,
+    bent: Value = 60.0,
+) -> Value:
+    """A side of a rectangle with a segment along it, or a side of a segment with a rectangle."""
+    cos, sin = turn_between(y, z)
+    u, v = _seen_from(z, y, -pair.dx, -pair.dy, 0.0, 0.0)
+    sine = abs(along) * cos + abs(across) * sin
+    lined = _reward(_to_side(y, u, v, along, across), sine, base, gain, far, bent)
+    p, q = _seen_from(y, z, pair.dx, pair.dy, 0.0, 0.0)
+    at_end = _reward(_to_side(z, abs(p), q, 1.0, 0.0), cos, base, gain, far, bent)
+    at_side = _reward(_to_side(z, p, abs(q), 0.0, 1.0), sin, base, gain, far, bent)
+    lining = (across * v > 0) * maximum(at_end, at_side)
+    return ((y.m6 == VALID) & (z.m6 == WALL)) * lined + ((y.m6 == WALL) & (z.m6 == VALID)) * lining

@@ -1,0 +1,1 @@
+"""What is made of buildings beside their table: footprints, rasters and a city model."""

@@ -1,0 +1,1 @@
+"""Exact moves for rectangles that stand side by side. `sampler/jumps` names them."""

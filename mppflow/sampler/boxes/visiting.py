@@ -1,0 +1,71 @@
+"""One kernel for all these moves, since each kernel compiles the energy's code afresh."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mppflow.energy.jit import kernel, wide
+from mppflow.sampler.births import Births, survey
+from mppflow.sampler.boxes.corner_births import give_birth, take_life
+from mppflow.sampler.boxes.joints import shift_joint
+from mppflow.sampler.boxes.stretching import stretch
+from mppflow.sampler.cells import list_members
+from mppflow.sampler.moves import World
+from mppflow.sampler.randomness import rekey, uniform
+from mppflow.shapes.window import Window
+
+STRETCH, SHARED_SIDE, SHARED_END, CORNER_BIRTH = range(4)
+_KEY = 0xB0C5  # keeps these streams apart from those of other moves
+
+
+def visit_with(
+    move: int,
+    world: World,
+    cells: np.ndarray,
+    schedule: Any,
+    temperature: float,
+    seed: int,
+    sweep: int,
+    effort: float,
+) -> None:
+    if not world.scales.is_round:  # a disc has no sides
+        _visit(world, cells, move, effort, float(schedule.intensity), temperature, seed, sweep)
+
+
+@kernel
+def _visit(
+    world: World,
+    cells: np.ndarray,
+    move: int,
+    effort: float,
+    intensity: float,
+    temperature: float,
+    seed: int,
+    sweep: int,
+) -> None:
+    largest = 0
+    for left, top, right, bottom in cells:
+        largest = max(largest, (right - left) * (bottom - top))
+    room = Births(np.empty((largest, 2), np.int32), np.empty(largest))
+    members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
+    for left, top, right, bottom in cells:
+        cell = Window(left, top, right, bottom)
+        if not (pixels := survey(world.maps, cell, room)):
+            continue
+        rekey(stream, (seed, sweep, left, top, _KEY + move))
+        count = list_members(world, cell, members)
+        # No move here empties a cell or fills an empty one.
+        for _ in range(math.ceil(effort * room.cumulative[pixels - 1]) if count else 0):
+            pick = int(uniform(stream) * count)
+            members[pick], members[count - 1] = members[count - 1], members[pick]
+            present = members[:count]
+            if move == STRETCH:
+                stretch(world, cell, wide(present[-1]), temperature, stream)
+            elif move != CORNER_BIRTH:
+                shift_joint(world, cell, present, move == SHARED_END, temperature, stream)
+            elif uniform(stream) < 0.5:
+                members[count] = give_birth(world, cell, present, intensity, temperature, stream)
+                count += members[count] >= 0
+            else:
+                count -= take_life(world, present, intensity, temperature, stream)
