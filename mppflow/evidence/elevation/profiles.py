@@ -52,7 +52,8 @@ def _nearest_pair(places: Any, count: int, left: float, right: float, end: float
     best, least = (0.0, end), math.inf
     for index in range(count + 1):
         one, other = places[index - 1] if index else 0.0, places[index] if index < count else end
-        if (cost := (one - left) ** 2 + (other - right) ** 2) < least:
+        cost = (one - left) ** 2 + (other - right) ** 2
+        if cost < least:
             best, least = (one, other), cost
     return best
 

@@ -40,7 +40,8 @@ def _ground(values: Any, y: Outline, metres: float) -> float:
         for index in range(count):
             place = (index + 0.5) / count - 0.5
             along, across = (place, out) if side < 2 else (out, place)
-            if not math.isnan(height := _height(values, y, cos, sin, along, across)):
+            height = _height(values, y, cos, sin, along, across)
+            if not math.isnan(height):
                 total, known = total + height, known + 1
         if known:
             lowest = min(lowest, total / known)
@@ -99,7 +100,8 @@ def segments(values: Any, y: Outline, parameters: Any, measures: Any) -> float:
     for is_judging in (False, True):
         for index in range(points * rows):
             along, across = (index // rows + 0.5) / points - 0.5, (index % rows + 0.5) / rows - 0.5
-            if math.isnan(height := _height(values, y, cos, sin, along, across)):
+            height = _height(values, y, cos, sin, along, across)
+            if math.isnan(height):
                 continue
             top = max(top, height)
             if is_judging:

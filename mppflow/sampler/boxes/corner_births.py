@@ -65,13 +65,15 @@ def give_birth(
     length = math.exp(scales.length + scales.length_step * BINS * uniform(stream))
     bend, is_turned = BEND * normal(stream), uniform(stream) < TURNED
     axis = parent.axis * complex(math.cos(bend), math.sin(bend))
-    extent = complex(width, length) if is_turned else complex(length, width)
+    along, across = (width, length) if is_turned else (length, width)
+    extent = complex(along, across)
     offset = _offset(parent, extent, axis, int(PLACES * uniform(stream)))
     centre = parent.centre + offset + complex(GAP * normal(stream), GAP * normal(stream))
-    child = Box(centre, width, length, axis * 1j if is_turned else axis)
+    child = Box(centre, width, length, axis * complex(1.0 - is_turned, 1.0 * is_turned))
     point = point_from(world, child)
     world.store.notes[0].moves += 1
-    if (energy := energy_at(world, cell, point)) == math.inf:
+    energy = energy_at(world, cell, point)
+    if energy == math.inf:
         return -1
     odds = intensity / (_density(world, members, child) * (len(members) + 1))
     slot = take_slot(world.store) if is_accepted(odds, energy, temperature, stream) else -1

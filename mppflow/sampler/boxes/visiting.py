@@ -51,7 +51,8 @@ def _visit(
     members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
     for left, top, right, bottom in cells:
         cell = Window(left, top, right, bottom)
-        if not (pixels := survey(world.maps, cell, room)):
+        pixels = survey(world.maps, cell, room)
+        if not pixels:
             continue
         rekey(stream, (seed, sweep, left, top, _KEY + move))
         count = list_members(world, cell, members)
