@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 import os
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from mppflow.catalog.selecting import Filters, Selection
 from mppflow.errors import TableError
 from mppflow.storage import Location, atomic_file, write_bytes
 from mppflow.tables.geometry import LONLAT
-from mppflow.tables.schema import joined_tables
+from mppflow.tables.schema import joined_tables, schema_with
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -37,7 +38,8 @@ def write_objects(selection: Selection, location: Location) -> int:
     from mppflow.tables.writing import check_output, write_table
 
     check_output(location)
-    return write_table(selection.tables(), location, LONLAT)
+    heading = schema_with(selection.columns()).empty_table()
+    return write_table(itertools.chain([heading], selection.tables()), location, LONLAT)
 
 
 def counts_as_csv(counts: Counts, by: Sequence[str]) -> str:

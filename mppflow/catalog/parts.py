@@ -137,10 +137,13 @@ def rows_of(table: pa.Table, chosen: NDArray[np.bool_]) -> pa.Table:
     return table.filter(pa.Array.from_buffers(pa.bool_(), len(chosen), [None, bits]))
 
 
-def copy_rows(folder: Folder, part: str, kept: NDArray[np.bool_], name: str, stamp: str) -> None:
+def columns_of(folder: Folder, part: str) -> list[str]:
     with _opened(folder, part) as file:
-        names = file.schema_arrow.names
-    with folder.writing(name) as path, _writer(path, stamp, names) as writer:
+        return list(file.schema_arrow.names)
+
+
+def copy_rows(folder: Folder, part: str, kept: NDArray[np.bool_], name: str, stamp: str) -> None:
+    with folder.writing(name) as path, _writer(path, stamp, columns_of(folder, part)) as writer:
         for rows, table in read_part(folder, part):
             if kept[rows].any():
                 writer.write_table(rows_of(table, kept[rows]))

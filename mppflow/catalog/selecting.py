@@ -20,7 +20,7 @@ from mppflow.catalog.boxes import Box
 from mppflow.catalog.catalog import Catalog
 from mppflow.catalog.errors import CatalogError
 from mppflow.catalog.extent import Extent
-from mppflow.catalog.parts import corners_of, read_part, rows_of
+from mppflow.catalog.parts import columns_of, corners_of, read_part, rows_of
 from mppflow.catalog.records import Result, SceneRecord
 from mppflow.settings import suggestion
 
@@ -66,6 +66,11 @@ class Selection:
             and (not filters.models or _is_model(result.model, filters.models))
             and (not self.areas or self.areas.extent_in(result.bounds) is not None)
         )
+
+    def columns(self) -> set[str]:
+        """Those of any scene. They depend on the model alone, so one part of each is opened."""
+        parts = {result.model: result.part for _, result in self.scenes if result.count}
+        return {name for part in parts.values() for name in columns_of(self._folder, part)}
 
     def tables(self) -> Iterator[pa.Table]:
         for _, result in self.scenes:
