@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeFloat, SerializeAsAny, field_validator, m
 from mppflow.energy.energy import RADIUS, Energy, WeightedTerm, weighted
 from mppflow.energy.terms import BUILT_IN
 from mppflow.evidence.evidence import Evidence, evidence_of
+from mppflow.models.tracks import TrackSettings
 from mppflow.sampler.jumps import jump_names
 from mppflow.sampler.schedule import Schedule
 from mppflow.settings import Settings, suggestion
@@ -152,6 +153,7 @@ class ModelSettings(Settings):
     heavy_noise: bool = True  # whether it is trained and fitted for very noisy images too
     within: float | None = Field(default=None, gt=0)  # metres from a labelled point to a hit
     evidence: SerializeAsAny[Evidence] | None = None  # in place of a network
+    tracking: TrackSettings | None = None  # of a model whose energy is for sequences
 
     @field_validator("evidence", mode="before")
     @classmethod

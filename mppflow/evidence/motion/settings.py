@@ -1,0 +1,29 @@
+"""`[evidence]` of kind "motion"."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from mppflow.errors import ModelError
+from mppflow.evidence.evidence import Evidence, Ground, Observer
+from mppflow.shapes.marks import MarkRanges
+from mppflow.shapes.window import Window
+
+LONGEST = 16  # pixels: longer objects are sought on a coarser grid
+
+
+class Motion(Evidence):
+    test: Literal["foreground", "likelihood_ratio"] = "foreground"
+    threshold: float = Field(default=3.0, gt=0)  # of the foreground, in deviations of the noise
+    ring: float = Field(default=2.0, gt=0, le=8)
+    misfit: float = Field(default=0.15, ge=0)  # pixels by which registered frames may be off
+    background: int = Field(default=400, ge=8)  # frames that share one, at most
+    lag: int = Field(default=1, ge=1, le=32)  # frames between those that the ratio test compares
+
+    def resolution_for(self, metres: MarkRanges, usual: float) -> float:
+        return max(usual, metres.max_length / LONGEST)
+
+    def observer(
+        self, ground: Ground, bounds: Window, resolution: float, ranges: MarkRanges, shape: str
+    ) -> Observer:
+        raise ModelError("this model finds what moves, which no one image shows: use mppflow track")

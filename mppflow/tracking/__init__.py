@@ -1,0 +1,1 @@
+"""Objects in a sequence of frames, found and joined into tracks."""

@@ -1,0 +1,66 @@
+"""Frames as they would be from a still camera, and their background."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import affine_transform
+
+from mppflow.scenes.scene import Scene
+from mppflow.shapes.window import Window
+
+STILL = np.eye(3)
+
+
+class Shot(NamedTuple):
+    scene: Scene
+    motion: np.ndarray = STILL  # (3, 3): from the steady grid to this frame's own
+    gain: float = 1.0
+    offset: float = 0.0
+
+    def grey(self, window: Window) -> np.ndarray:
+        """NaN where there is no data."""
+        seen = self._seen(window)
+        pixels, valid = self.scene.read(seen)
+        grey = pixels[..., 0].astype(np.float32)
+        grey += pixels[..., 1]
+        grey += pixels[..., 2]
+        grey = grey * np.float32(self.gain / 3) + np.float32(self.offset)
+        grey[~valid] = np.nan
+        return self._steadied(grey, seen, window)
+
+    def colours(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        seen = self._seen(window)
+        pixels, valid = self.scene.read(seen)
+        planes = np.where(valid, pixels.transpose(2, 0, 1), np.float32(np.nan))
+        steady = np.dstack([self._steadied(plane, seen, window) for plane in planes])
+        return np.nan_to_num(steady).round().astype(np.uint8), ~np.isnan(steady[..., 0])
+
+    def _seen(self, window: Window) -> Window:
+        if (self.motion == STILL).all():
+            return window
+        corners = moved(self.motion, corners_of(window))
+        return Window(*map(int, np.floor([*corners.min(axis=0), *corners.max(axis=0)]))).padded(2)
+
+    def _steadied(self, plane: np.ndarray, seen: Window, window: Window) -> np.ndarray:
+        if (self.motion == STILL).all():
+            return plane
+        x, y = moved(self.motion, np.array([window[:2]]) + 0.5)[0] - 0.5 - seen[:2]
+        shape = window.height, window.width
+        return affine_transform(plane, self.motion[1::-1, 1::-1], (y, x), shape, order=1)
+
+
+def moved(motion: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return places @ motion[:2, :2].T + motion[:2, 2]
+
+
+def corners_of(window: Window) -> np.ndarray:
+    return np.array([(x, y) for x in window[::2] for y in window[1::2]], float)
+
+
+def background(shots: Iterable[Shot], window: Window) -> np.ndarray:
+    """Each pixel's median. A mean would keep a trail of everything that passed."""
+    stack = np.sort(np.stack([shot.grey(window) for shot in shots], axis=-1))
+    count = np.count_nonzero(~np.isnan(stack), axis=-1, keepdims=True)
+    middle = np.take_along_axis(stack, np.dstack([(count - 1) // 2, count // 2]), axis=-1)
+    return np.where(count[..., 0] >= 3, middle.mean(axis=-1), np.float32(np.nan))

@@ -1,0 +1,90 @@
+"""A model in the form that follows objects, fitted to one sequence and its options."""
+
+from typing import Any
+
+from pydantic import Field
+
+from mppflow.energy.energy import WeightedTerm
+from mppflow.errors import ModelError, SceneError, SettingsError
+from mppflow.evidence.motion.settings import Motion
+from mppflow.models.model import Model
+from mppflow.models.settings import EnergySettings, ScheduleSettings
+from mppflow.models.tracks import TrackSettings
+from mppflow.pipeline.options import DetectOptions
+from mppflow.tracking.filters import Dynamics
+from mppflow.tracking.frames import Frames
+
+DEFAULT_MODEL = "movers"
+USUAL_TOP_SPEED = 25.0
+
+
+class TrackOptions(DetectOptions):
+    fps: float | None = Field(default=None, gt=0)
+    max_speed: float | None = Field(default=None, gt=0)  # the frames' own pixels a frame
+    chunk_frames: int = Field(default=32, ge=3)
+    registers: bool = True
+
+
+def following(model: Model) -> Model:
+    """A network's own priors would take an object's past for its neighbours, so they give way."""
+    settings = model.settings
+    if settings.evidence is not None and not isinstance(settings.evidence, Motion):
+        raise ModelError(f"{model.title} cannot track: use movers, or a model with a network")
+    if settings.tracking is not None:
+        return model
+    terms: list[dict[str, Any]] = [
+        {"kind": "salience", "weight": 4.0},
+        *({"kind": mark, "weight": 0.05} for mark in ("width", "length", "angle")),
+        {"kind": "exclusion", "weight": 100.0, "parameters": {"threshold": 0.25}},
+        {
+            "kind": "motion",
+            "weight": 0.25,
+            "radius": USUAL_TOP_SPEED,
+            "parameters": {"slack": 0.25},
+        },
+    ]
+    if settings.shape == "point":
+        terms[1:5] = [{"kind": "point_exclusion", "weight": 100.0, "radius": 3.0}]
+    if settings.evidence:
+        return model.with_settings(tracking=TrackSettings())
+    return model.with_settings(
+        energy=EnergySettings.checked({"constant": 1.4, "terms": terms}),
+        scoring=None,
+        schedule=ScheduleSettings(hottest=0.03, sweeps=2, effort=0.15, diffusion=0),
+        calibration={"slope": 0.7},
+        tracking=TrackSettings(least_travel=0),
+    )
+
+
+def fitted(model: Model, frames: Frames, options: TrackOptions) -> tuple[Model, Frames]:
+    """Both on one grid: a network's own, or else the frames', unless objects are large on it."""
+    model, own = following(model), frames.first.grid.resolution
+    is_in_metres = options.width or options.length or options.diameter
+    if not frames.has_scale and (is_in_metres or not model.settings.evidence):
+        raise SceneError(
+            f"{frames.listed[0].label} has no georeferencing that gives its scale: "
+            "give the pixel size with --gsd METRES"
+        )
+    if model.settings.evidence:
+        model = model.with_settings(resolution=own)
+    model = options.applied_to(model)
+    if options.max_speed:
+        radius = options.max_speed * own / model.settings.resolution + 1
+        if radius > 256:
+            raise SettingsError(f"--max-speed {options.max_speed:g} is too fast: give less")
+        energy = model.settings.energy
+        terms = [
+            t.model_copy(update={"radius": radius}) if t.kind == "motion" else t
+            for t in energy.terms
+        ]
+        model = model.with_settings(energy=energy.model_copy(update={"terms": tuple(terms)}))
+    return model, frames.at(model.settings.resolution)
+
+
+def motion_of(model: Model) -> WeightedTerm | None:
+    return next((entry for entry in model.energy.terms if entry.term.kind == "motion"), None)
+
+
+def dynamics_of(model: Model) -> Dynamics:
+    motion, settings = motion_of(model), model.settings.tracking or TrackSettings()
+    return Dynamics(settings, motion.radius if motion else USUAL_TOP_SPEED)

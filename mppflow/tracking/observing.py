@@ -1,0 +1,87 @@
+"""What each frame of a chunk shows: by a test for motion, or by a network."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, uniform_filter
+
+from mppflow.energy.maps import MARGIN as MAP_MARGIN
+from mppflow.energy.maps import lay_out
+from mppflow.energy.probes import Layers
+from mppflow.evidence.motion.blobs import Sighting
+from mppflow.evidence.motion.differences import (
+    MARGIN,
+    by_foreground,
+    by_ratio,
+    deviation,
+    difference,
+)
+from mppflow.evidence.motion.probes import brightness_probe
+from mppflow.evidence.motion.settings import Motion
+from mppflow.models.model import Model
+from mppflow.models.running import predictor_of
+from mppflow.network.windows import RECEPTIVE_RADIUS, seen_window
+from mppflow.sampler.peaks import local_maxima
+from mppflow.shapes.window import Window
+from mppflow.tracking.footage import Shot
+
+GREY_STEP = 10  # levels that count as one deviation of a vehicle's brightness
+
+
+def kept(free: Window) -> Window:
+    return free.padded(MAP_MARGIN).aligned(2)
+
+
+def seen(free: Window) -> Window:
+    """The pixels that the tests for motion read."""
+    return kept(free).padded(MARGIN)
+
+
+def compared_with(frame: int, count: int, model: Model) -> list[int]:
+    """The two other frames that the ratio test needs. At either end, both lie to one side."""
+    evidence = model.settings.evidence
+    if not isinstance(evidence, Motion) or evidence.test == "foreground":
+        return []
+    lag = min(evidence.lag, count // 3)
+    return [frame + k * lag for k in (-1, 1, -2, 2) if 0 <= frame + k * lag < count][:2]
+
+
+def sightings(
+    model: Model,
+    shots: Mapping[int, Shot],
+    frames: range,
+    count: int,
+    free: Window,
+    noise: float,
+    background_of: Callable[[int], np.ndarray],
+) -> Iterator[tuple[int, Sighting]]:
+    evidence, ranges, keep = model.settings.evidence, model.energy.ranges, kept(free)
+    if not isinstance(evidence, Motion):
+        yield from ((frame, _by_network(model, shots[frame], frame, free)) for frame in frames)
+        return
+    grey = lru_cache(2 * evidence.lag + 2)(lambda frame: shots[frame].grey(seen(free)))
+    still = deviations = None
+    for frame in frames:
+        if others := compared_with(frame, count, model):
+            deviations = deviation(grey(frame), noise, evidence.misfit) * np.float32(np.sqrt(2))
+            one, other = (difference(grey(frame), grey(other), deviations) for other in others)
+            yield frame, by_ratio(one, other, frame, keep, ranges)
+            continue
+        if deviations is None or still is not background_of(frame):
+            still = background_of(frame)
+            deviations = deviation(still, noise, evidence.misfit)
+        change = difference(grey(frame), background_of(frame), deviations)
+        yield frame, by_foreground(change, frame, keep, evidence, ranges)
+
+
+def _by_network(model: Model, shot: Shot, frame: int, free: Window) -> Sighting:
+    keep = kept(free)
+    window = seen_window(keep, RECEPTIVE_RADIUS // 2, keep.padded(RECEPTIVE_RADIUS))
+    pixels, valid = shot.colours(window)
+    sites = predictor_of(model).sites(pixels, valid, window, keep).on_host()
+    grey = pixels.mean(axis=2, dtype=np.float32)
+    brightness = (gaussian_filter(grey, 1.5) - uniform_filter(grey, 25)) / GREY_STEP
+    layers = Layers(brightness[None], window.left, window.top, brightness_probe, (), frame)
+    peaks, _ = local_maxima(lay_out(sites, free), model.energy.ranges, free)
+    return Sighting(sites._replace(layers=layers), peaks)

@@ -1,0 +1,94 @@
+"""The work that is spread over workers. Each task's result is a file of the work folder."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mppflow.energy.item import MEASURE_COLUMN
+from mppflow.evidence.motion.blobs import Sighting
+from mppflow.evidence.motion.probes import BRIGHTNESS
+from mppflow.models.model import Model
+from mppflow.pipeline.layout import Chunk, Layout
+from mppflow.pipeline.work import WorkFolder
+from mppflow.scenes.scene import Scene
+from mppflow.shapes.objects import COLUMNS
+from mppflow.tracking.annealing import Reel
+from mppflow.tracking.footage import Shot, background
+from mppflow.tracking.models import dynamics_of
+from mppflow.tracking.observing import seen, sightings
+from mppflow.tracking.registration import register
+
+FRAME_HALO = 3
+GUEST_BAND = 3  # pixels beyond its core in which a chunk's objects are kept too
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Model
+    layout: Layout
+    work: WorkFolder
+    count: int  # of frames
+    epoch: int  # frames that share a background
+    noise: float
+    seed: int
+
+
+class Block(NamedTuple):
+    """A chunk in space and time."""
+
+    frames: range
+    chunk: Chunk
+    shots: dict[int, Shot]  # all that it reads
+
+    @property
+    def place(self) -> tuple[int, ...]:
+        return self.frames.start, *self.chunk
+
+
+def register_run(work: WorkFolder, aligns: bool, run: tuple[int, list[Scene], list[str]]) -> None:
+    first, scenes, labels = run
+    if not work.has("fits", (first,)):
+        motions, *numbers = zip(*register(scenes, labels, aligns), strict=True)
+        work.write("fits", (first,), motions=np.array(motions), numbers=np.transpose(numbers))
+
+
+def make_background(job: Job, block: Block) -> None:
+    if not job.work.has("backgrounds", block.place):
+        still = background(block.shots.values(), seen(job.layout.sampled(block.chunk)))
+        job.work.write("backgrounds", block.place, still=still)
+
+
+def with_halo(frames: range, count: int) -> range:
+    return range(max(frames.start - FRAME_HALO, 0), min(frames.stop + FRAME_HALO, count))
+
+
+def observed(job: Job, block: Block) -> Iterator[tuple[int, Sighting]]:
+    @lru_cache(1)
+    def of_epoch(first: int) -> np.ndarray:
+        return job.work.read("backgrounds", (first, *block.chunk))["still"]
+
+    frames, free = with_halo(block.frames, job.count), job.layout.sampled(block.chunk)
+    view = job.count, free, job.noise, lambda frame: of_epoch(frame - frame % job.epoch)
+    return sightings(job.model, block.shots, frames, *view)
+
+
+def anneal_block(job: Job, block: Block) -> None:
+    """Store its objects in the columns that `stitching` names."""
+    if job.work.has("blocks", block.place):
+        return
+    job.work.check_visible()
+    energy, free = job.model.energy, job.layout.sampled(block.chunk)
+    reel = Reel(energy, dynamics_of(job.model), dict(observed(job, block)), free)
+    reel.anneal(job.model.schedule, job.seed)
+    rows = np.vstack([reel.rows[frame] for frame in block.frames])
+    changes = np.vstack([reel.changes(frame) for frame in block.frames]) * energy.weights
+    # Within a track, an object is in three triples, each of which counts once in the sum.
+    own = energy.constant + changes @ [1 / entry.term.objects for entry in energy.terms]
+    frame = np.repeat(block.frames, [len(reel.rows[frame]) for frame in block.frames])
+    columns = rows[:, :COLUMNS], frame, rows[:, MEASURE_COLUMN + BRIGHTNESS], own
+    found = np.column_stack([*columns, np.full(len(rows), -energy.constant), 0.0 - changes])
+    is_near = job.layout.core(block.chunk).padded(GUEST_BAND).contains(found)
+    job.work.write("blocks", block.place, found=found[is_near])

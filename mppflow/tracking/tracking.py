@@ -1,0 +1,158 @@
+"""The stages of one sequence: register, find backgrounds, anneal blocks, and stitch tracks."""
+
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from mppflow.evidence.motion.settings import Motion
+from mppflow.models.model import Model
+from mppflow.pipeline.layout import Chunk, lay_out_chunks
+from mppflow.pipeline.work import WorkFolder
+from mppflow.pipeline.workers import Workers
+from mppflow.progress import Progress, silent
+from mppflow.scenes.versions import digest
+from mppflow.shapes.objects import WIDTH
+from mppflow.shapes.window import Window
+from mppflow.storage import Location, filesystem, is_remote
+from mppflow.tracking import tasks
+from mppflow.tracking.footage import STILL, Shot, corners_of, moved
+from mppflow.tracking.frames import MOST_DRIFT, Frames
+from mppflow.tracking.models import TrackOptions, dynamics_of, fitted, motion_of
+from mppflow.tracking.observing import compared_with
+from mppflow.tracking.pairing import near_pairs
+from mppflow.tracking.stitching import FRAME, Stretch, stitched
+
+KEY_FRAMES = 16  # apart
+BACKGROUND_SAMPLES = 31
+USUAL_CHUNK = 768
+LEAST_NOISE = 0.7  # grey levels
+
+
+class Tracking:
+    """Objects lie on the steady grid: the first frame's, less `origin`, grown to hold all frames."""
+
+    def __init__(self, frames: Frames, model: Model, options: TrackOptions, work: Location) -> None:
+        self.model, self.frames = fitted(model, frames, options)
+        self.options, self._bounds = options, self.frames.first.grid.bounds
+        self._lay_out(self._bounds)  # to refuse a bad --chunk before any work
+        root = os.fspath(work).rstrip("/") if is_remote(work) else filesystem(work)[1]
+        key = version("mppflow"), self.model.key, options.model_dump_json(), self.frames.fingerprint
+        self.work = WorkFolder(f"{root}/run-{digest(*key)}")
+
+    def run(self, pool: Workers, progress: Progress = silent) -> None:
+        self.prepare(pool, progress)
+        _do(pool, partial(tasks.anneal_block, self.job), self.blocks(), "chunks", progress)
+
+    def prepare(self, pool: Workers, progress: Progress = silent) -> None:
+        self.work.create()
+        noise, count = self._register(pool, progress), len(self.frames)
+        evidence = self.model.settings.evidence
+        epoch = _even(count, evidence.background if isinstance(evidence, Motion) else count)
+        layout = self._lay_out(self._steady_the_grid())
+        self.job = tasks.Job(self.model, layout, self.work, count, epoch, noise, self.options.seed)
+        self._chunks = list(layout.chunks_in(layout.region))
+        if isinstance(evidence, Motion) and evidence.test == "foreground":
+            blocks = [
+                tasks.Block(frames, chunk, {n: self.shot(n) for n in _samples(frames)})
+                for frames in _runs(count, epoch)
+                for chunk in self._chunks
+            ]
+            _do(pool, partial(tasks.make_background, self.job), blocks, "backgrounds", progress)
+
+    def shot(self, frame: int) -> Shot:
+        return Shot(self.frames[frame], self.motions[frame], *self._lighting[frame])
+
+    def blocks(self) -> list[tasks.Block]:
+        blocks, count = [], len(self.frames)
+        for frames in self._runs():
+            own = tasks.with_halo(frames, count)
+            read = {*own, *(n for frame in own for n in compared_with(frame, count, self.model))}
+            shots = {frame: self.shot(frame) for frame in read}
+            blocks += [tasks.Block(frames, chunk, shots) for chunk in self._chunks]
+        return blocks
+
+    def objects(self) -> Iterator[np.ndarray]:
+        """Frame by frame."""
+        for frames in self._runs():
+            parts = [self.work.read("blocks", (frames.start, *c))["found"] for c in self._chunks]
+            for frame in frames:
+                yield self._merged([part[part[:, FRAME] == frame] for part in parts])
+
+    def stretches(self) -> Iterator[Stretch]:
+        motion = motion_of(self.model)
+        fills_gaps = bool(motion and motion.weight > 0)
+        return stitched(self.objects(), len(self.frames), dynamics_of(self.model), fills_gaps)
+
+    def _register(self, pool: Workers, progress: Progress) -> float:
+        count, labels = len(self.frames), [frame.label for frame in self.frames.listed]
+        spans = [range(n, min(n + KEY_FRAMES + 1, count)) for n in range(0, count - 1, KEY_FRAMES)]
+        runs = [(s.start, [self.frames[n] for n in s], labels[s.start : s.stop]) for s in spans]
+        task = partial(tasks.register_run, self.work, self.options.registers)
+        _do(pool, task, runs, "registering", progress)
+        self.motions, self._lighting, noises = [STILL], [(1.0, 0.0)], []
+        for span in spans:
+            fits, key = self.work.read("fits", (span.start,)), self.motions[-1]
+            key_gain, key_offset = self._lighting[-1]
+            self.motions += list(fits["motions"] @ key)
+            for gain, offset, noise in fits["numbers"].tolist():
+                self._lighting.append((key_gain * gain, key_gain * offset + key_offset))
+                noises.append(key_gain * noise)
+        return max(float(np.median(noises)), LEAST_NOISE)
+
+    def _steady_the_grid(self) -> Window:
+        corners = np.vstack(
+            [moved(np.linalg.inv(m), corners_of(self._bounds)) for m in self.motions]
+        )
+        most = self._bounds.padded(int(MOST_DRIFT * max(self._bounds)))
+        union = Window(*map(round, (*corners.min(axis=0), *corners.max(axis=0)))).clipped(most)
+        self.origin = np.array(union[:2])
+        back = np.array([[1, 0, union.left], [0, 1, union.top], [0, 0, 1]])
+        self.motions = [motion @ back for motion in self.motions]
+        return Window(0, 0, union.width, union.height)
+
+    def _lay_out(self, bounds: Window) -> Any:
+        reach = self.model.energy.reach
+        usual = max(_even(max(bounds), USUAL_CHUNK), math.ceil(2 * reach) + 64)
+        return lay_out_chunks(bounds, bounds, reach, self.options.chunk or usual, None)
+
+    def _runs(self) -> list[range]:
+        return _runs(len(self.frames), _even(len(self.frames), self.options.chunk_frames))
+
+    def _merged(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Both chunks report an object near their seam. The one that owns its centre prevails."""
+        found, chunk = np.vstack(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+        is_guest = ~np.concatenate(list(map(self._owns, self._chunks, parts)))
+        rank, width = is_guest * len(parts) + chunk, found[:, WIDTH]
+        one, other = near_pairs(found, found, width.max(initial=0))
+        distance = np.hypot(*(found[one, :2] - found[other, :2]).T)
+        is_twin = (chunk[one] != chunk[other]) & (distance < (width[one] + width[other]) / 3)
+        found = np.delete(found, other[is_twin & (rank[one] < rank[other])], axis=0)
+        return found[np.lexsort((found[:, 0], found[:, 1]))]
+
+    def _owns(self, chunk: Chunk, found: np.ndarray) -> np.ndarray:
+        return self.job.layout.core(chunk).contains(found)
+
+
+def _do(
+    pool: Workers, task: Callable[[Any], None], items: Sequence[Any], stage: str, progress: Progress
+) -> None:
+    for _ in pool.map(task, items, stage, progress):
+        pass
+
+
+def _even(size: int, most: int) -> int:
+    return math.ceil(size / math.ceil(size / most))
+
+
+def _runs(count: int, length: int) -> list[range]:
+    return [range(first, min(first + length, count)) for first in range(0, count, length)]
+
+
+def _samples(frames: range) -> set[int]:
+    first = min(frames.start, max(frames.stop - 3, 0))
+    return set(np.linspace(first, frames.stop - 1, BACKGROUND_SAMPLES).round().astype(int).tolist())

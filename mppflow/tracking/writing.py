@@ -1,0 +1,52 @@
+"""The three outputs of a sequence, from one pass over its tracks."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from tempfile import TemporaryFile
+
+import pyarrow as pa
+
+from mppflow.progress import Progress, silent
+from mppflow.storage import Location, atomic_file
+from mppflow.tables.schema import SCHEMA
+from mppflow.tables.writing import write_table
+from mppflow.tracking.rows import Lines, mot_lines, rows_by_frame
+from mppflow.tracking.tracking import Tracking
+
+
+def write_tracks(
+    tracking: Tracking,
+    output: Location,
+    lines: Location | None = None,
+    mot: Location | None = None,
+    progress: Progress = silent,
+) -> tuple[int, int]:
+    """Gives the numbers of objects and of tracks."""
+    frames, paths, tracks = tracking.frames, Lines(tracking), 0
+    crs, grid = frames.first.grid.crs, frames.first.grid if frames.has_scale else None
+    with ExitStack() as stack:
+        text = mot and stack.enter_context(stack.enter_context(atomic_file(mot)).open("w"))
+        spool = stack.enter_context(TemporaryFile())
+        ended = pa.ipc.new_stream(spool, SCHEMA)
+
+        def tables() -> Iterator[pa.Table]:
+            nonlocal tracks
+            for rows in rows_by_frame(tracking):
+                tracks = max(tracks, *rows.table["track"].to_pylist())
+                if text:
+                    text.write(mot_lines(rows))
+                for line in paths.add(rows) if lines else ():
+                    ended.write_table(line)
+                progress("tracks", rows.table["frame"][0].as_py(), len(frames))
+                yield rows.table
+            progress("tracks", len(frames), len(frames))
+
+        count = write_table(tables(), output, crs, grid)
+        for line in paths.ended():
+            ended.write_table(line)
+        ended.close()
+        if lines:
+            spool.seek(0)
+            parts = (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(spool))
+            write_table(parts, lines, crs, grid)
+    return count, tracks
