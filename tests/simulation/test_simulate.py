@@ -48,7 +48,7 @@ def test_s3_gets_the_same_scene(tmp_path, bucket):
 @pytest.mark.parametrize(
     ("name", "words", "cause"),
     [
-        ("s.tif", ["--model", "trees"], "--model vehicles"),
+        ("s.tif", ["--model", "vehicle"], "vehicles"),
         ("s.png", [], ".tif"),
         ("s.tif", ["--size", 0], "--size"),
         ("s.tif", ["--size", 10**10], "--size"),
