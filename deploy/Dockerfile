@@ -27,7 +27,7 @@ FROM torch-${TORCH}
 WORKDIR /source
 COPY requirements.txt ./
 RUN pip install --no-cache-dir --requirement requirements.txt
-COPY pyproject.toml README.md ./
+COPY pyproject.toml README.md LICENSE ./
 COPY flows flows
 COPY mppflow mppflow
 # hadolint ignore=DL3013

@@ -4,9 +4,16 @@ import difflib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
 
 from mppflow.errors import SettingsError
 from mppflow.storage import Location
@@ -22,6 +29,23 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def path_as_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def names_in(value: Any) -> Any:
+    """A list may be given as on the command line: "a, b"."""
+    if isinstance(value, str):
+        return [name.strip() for name in value.split(",") if name.strip()]
+    return value
+
+
+def _numbers_in(value: Any) -> Any:
+    if isinstance(value, int):
+        return (value,)
+    return value.replace(",", " ").split() if isinstance(value, str) else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(names_in)]
+Bands = Annotated[tuple[PositiveInt, ...], BeforeValidator(_numbers_in)]
 
 
 def read_toml(location: Location) -> dict[str, Any]:

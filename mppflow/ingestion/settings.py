@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from mppflow.catalog.extent import Extent
 from mppflow.pipeline.options import DetectOptions
-from mppflow.settings import path_as_text
+from mppflow.settings import Names, path_as_text
 
 
 class IngestSettings(Extent):
@@ -17,20 +17,13 @@ class IngestSettings(Extent):
     model: str | None = None  # by default the catalogue's current one
     redo: bool = False  # also scenes that were done with another model or other options
     settle: float = Field(2, ge=0)  # seconds for which new files are watched
-    collections: tuple[str, ...] = ()
-    assets: tuple[str, ...] = ()  # one, or one a band
+    collections: Names = ()
+    assets: Names = ()  # one, or one a band
     signer: str | None = None  # module:function, from a URL to a signed one
     timeout: float = Field(30, gt=0)  # seconds, for each STAC request
     detect: DetectOptions = DetectOptions()
 
     _allow_paths = field_validator("source", "catalog", "model", mode="before")(path_as_text)
-
-    @field_validator("collections", "assets", mode="before")
-    @classmethod
-    def _allow_commas(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            return [word.strip() for word in value.split(",") if word.strip()]
-        return value
 
     @field_validator("detect")
     @classmethod

@@ -5,11 +5,11 @@ import re
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PositiveInt, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from mppflow.models.adapting import overridden, resized
 from mppflow.models.model import Model
-from mppflow.settings import Settings
+from mppflow.settings import Bands, Settings
 
 
 def _span(value: Any) -> Any:
@@ -26,7 +26,7 @@ Metres = Annotated[tuple[float, float], BeforeValidator(_span)]
 
 class DetectOptions(Settings):
     gsd: float | None = Field(default=None, gt=0)  # metres a pixel, for an image without a CRS
-    bands: tuple[PositiveInt, ...] | None = None
+    bands: Bands | None = None
     min_score: float | None = Field(default=None, ge=0, le=1)  # by default the model's threshold
     method: Literal["mpp", "localmax"] = "mpp"
     chunk: int | None = Field(default=None, gt=0)  # pixels of the model's grid, as is the halo
@@ -38,13 +38,6 @@ class DetectOptions(Settings):
     width: Metres | None = None
     length: Metres | None = None
     set: dict[str, Any] = Field(default_factory=dict)  # by path in model.toml
-
-    @field_validator("bands", mode="before")
-    @classmethod
-    def _allow_commas(cls, value: Any) -> Any:
-        if isinstance(value, int):
-            return (value,)
-        return value.replace(",", " ").split() if isinstance(value, str) else value
 
     @field_validator("set", mode="before")
     @classmethod

@@ -125,7 +125,7 @@ def _prepare(settings: RelearnSettings, progress: Progress) -> _Contest | Verdic
         settings.data,
         model.settings.resolution,
         gsd=settings.gsd,
-        classes=settings.classes,
+        classes=settings.classes or None,
         bands=settings.bands,
         label=model.settings.label,
         near_infrared=model.settings.near_infrared,

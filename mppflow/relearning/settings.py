@@ -1,18 +1,18 @@
 """What to relearn from, how, and what counts as better."""
 
-from typing import Any, Literal
+from typing import Literal
 
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import Field, field_validator
 
-from mppflow.settings import Settings, path_as_text
+from mppflow.settings import Bands, Names, Settings, path_as_text
 
 
 class RelearnSettings(Settings):
     data: str = Field(min_length=1)  # a folder of images and labels
     catalog: str = Field(min_length=1)
     gsd: float | None = Field(None, gt=0)
-    bands: tuple[PositiveInt, ...] | None = None
-    classes: tuple[str, ...] | None = None  # by default those that mean the model's label
+    bands: Bands | None = None
+    classes: Names | None = None  # by default those that mean the model's label
     method: Literal["auto", "pseudolikelihood", "contrastive", "margin", "linear"] = "auto"
     network_steps: int = Field(0, ge=0)
     margin: float = Field(0.01, gt=0, le=1)  # the least gain in AP or F1
@@ -23,13 +23,6 @@ class RelearnSettings(Settings):
     force: bool = False  # even if no labels are new
 
     _allow_paths = field_validator("data", "catalog", mode="before")(path_as_text)
-
-    @field_validator("bands", "classes", mode="before")
-    @classmethod
-    def _allow_commas(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            return [word.strip() for word in value.split(",") if word.strip()] or None
-        return (value,) if isinstance(value, int) else value
 
     def recorded(self) -> str:
         """What shapes the verdict, besides the labels. A new option's default dates nothing."""

@@ -6,13 +6,13 @@ from pathlib import Path, PurePosixPath
 from typing import Any, Literal
 
 import torch
-from pydantic import Field, PositiveInt, field_validator
+from pydantic import Field, field_validator
 
 from mppflow.errors import SettingsError
 from mppflow.models.model import CARD_FILE, SETTINGS_FILE, WEIGHTS_FILE, Model, load_model
 from mppflow.models.settings import ModelSettings, Sizes
 from mppflow.progress import Progress, silent
-from mppflow.settings import Settings
+from mppflow.settings import Bands, Names, Settings
 from mppflow.shapes.objects import Shape
 from mppflow.storage import filesystem, is_remote
 from mppflow.text import read_text
@@ -34,8 +34,8 @@ class TrainingRequest(Settings):
     method: str = "auto"
     resolution: float | None = Field(None, gt=0)
     gsd: float | None = Field(None, gt=0)
-    bands: tuple[PositiveInt, ...] | None = None
-    classes: tuple[str, ...] | None = None
+    bands: Bands | None = None
+    classes: Names | None = None
     sizes: Sizes | None = None
     shape: Shape | None = None
     near_infrared: bool | None = None
@@ -49,13 +49,6 @@ class TrainingRequest(Settings):
     megapixels: float = Field(MEGAPIXELS, gt=0)
     seed: int = Field(0, ge=0, lt=2**62)
     device: Literal["auto", "cpu", "cuda"] = "auto"
-
-    @field_validator("bands", "classes", mode="before")
-    @classmethod
-    def _allow_commas(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            return [part.strip() for part in value.split(",") if part.strip()]
-        return value
 
     @field_validator("sizes", mode="before")
     @classmethod
