@@ -3,7 +3,7 @@
 import importlib
 import pkgutil
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -49,6 +49,9 @@ class Describer(Protocol):
 
 class Evidence(Settings):
     kind: str
+
+    # Whether `observer` sees the area of interest alone, which then masks out other land cover.
+    surveys_aoi: ClassVar[bool] = False
 
     @property
     def height_units(self) -> str | None:

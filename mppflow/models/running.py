@@ -22,6 +22,8 @@ from mppflow.shapes.scored import Scored
 from mppflow.shapes.window import Window
 
 if TYPE_CHECKING:
+    import shapely
+
     from mppflow.network.inference import Predictor
 
 _loading = threading.Lock()
@@ -63,11 +65,18 @@ def _predictor(weights: bytes, channels: tuple[int, int, int], device: str) -> "
     return Predictor(network_of(weights, channels), device)
 
 
-def observer_of(model: Model, ground: Ground, bounds: Window) -> Observer | None:
+def observer_of(
+    model: Model, ground: Ground, bounds: Window, aoi: "shapely.Geometry | None" = None
+) -> Observer | None:
     """None for a model with a network."""
     settings = model.settings
     if settings.evidence is None:
         return None
+    if aoi is not None and not aoi.is_empty and settings.evidence.surveys_aoi:
+        from mppflow.evidence.masking import MaskedGround
+
+        ground = masked = MaskedGround(ground, bounds, aoi)
+        bounds = masked.bounds
     view = settings.resolution, settings.sizes.ranges, settings.shape
     return settings.evidence.observer(ground, bounds, *view)
 

@@ -64,7 +64,7 @@ class Detection:
             else _box_round(aoi, max(2 * reach, model.scoring.reach)).clipped(bounds)
         )
         layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
-        self.observer = observer_of(model, scene, bounds)
+        self.observer = observer_of(model, scene, bounds, aoi)
         margin = self.observer.margin + 2 if self.observer else 0
         self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach), margin=margin)
         self.chunks = self._chunks_worth_reading()

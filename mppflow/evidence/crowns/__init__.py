@@ -1,7 +1,8 @@
 """Tree crowns as patches of one class of pixels on another, planted on a lattice or not."""
 
 import logging
-from typing import Literal
+from collections.abc import Sequence
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -9,16 +10,17 @@ from pydantic import Field
 from mppflow.errors import SettingsError
 from mppflow.evidence.crowns.guesses import diameters_of, heart_of
 from mppflow.evidence.crowns.likelihood import Profile, likelihood_of, tamed, two_classes
+from mppflow.evidence.crowns.looks import Look, look_of
 from mppflow.evidence.crowns.observer import CrownObserver, NothingToSee
 from mppflow.evidence.crowns.relief import relief_in
 from mppflow.evidence.crowns.sample import sample_of
-from mppflow.evidence.crowns.tones import MIXES, Tone, above_ground, band_of, roundest, roundness
+from mppflow.evidence.crowns.tones import Patch, Tone, above_ground, band_of, tones_for
 from mppflow.evidence.evidence import Evidence, Ground, Observer
 from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.window import Window
 
 LARGEST = 14  # pixels across the largest crown: the weights and radii of the terms assume it
-LEAST_ROUNDNESS = 0.3  # noise alone reaches about 0.2, at a diameter of 8 px
+GAPS = 0.75  # dark patches under this share of the least diameter lie between crowns
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +30,8 @@ class Crowns(Evidence):
     profile: Profile = "flat"
     heart: float | None = Field(default=None, ge=0.2, le=1)  # by default, estimated
 
+    surveys_aoi: ClassVar[bool] = True
+
     def resolution_for(self, metres: MarkRanges, usual: float) -> float:
         return max(metres) / LARGEST
 
@@ -36,22 +40,35 @@ class Crowns(Evidence):
     ) -> Observer:
         if shape == "rectangle":
             raise SettingsError("crowns are not rectangles: set shape to disc or ellipse")
-        sample, diameters = sample_of(ground, bounds), diameters_of(ranges)
-        tone, size = roundest(
-            sample, list(MIXES) if self.tone == "auto" else [self.tone], *diameters
-        )
-        bands = [band_of(patch, tone) for patch in sample]
-        if roundness(bands, max(size, 8)) <= (LEAST_ROUNDNESS if self.tone == "auto" else 0):
-            message = "nothing in the scene looks like crowns of %.3g to %.3g m: check --diameter"
-            log.warning(message, min(ranges) * resolution, max(ranges) * resolution)
+        sample, is_chosen = sample_of(ground, bounds), self.tone != "auto"
+        if not sample:
             return NothingToSee()
-        relief = relief_in(bands, size)
-        bands = [above_ground(band, max(ranges)) for band in bands]
+        tones = tones_for(sample) if self.tone == "auto" else [self.tone]
+        looks = sorted(look_of(sample, tone, *diameters_of(ranges)) for tone in tones)
+        crowns = f"crowns of {min(ranges) * resolution:.3g} to {max(ranges) * resolution:.3g} m"
+        if not looks[-1].is_clear:
+            remedy = "expect false ones" if is_chosen else "check --diameter, or set evidence.tone"
+            log.warning("nothing in the scene looks like %s: %s", crowns, remedy)
+            if not is_chosen or not looks[-1].roundness:
+                return NothingToSee()
+        observer = self._seeing(sample, looks[-1], ranges)
+        are_gaps = observer.tone == "dark" and observer.likelihood.heart < GAPS
+        if are_gaps and not is_chosen and not self.heart and looks[-2].roundness:
+            log.warning("dark patches are taken for gaps between %s: check --diameter", crowns)
+            return self._seeing(sample, looks[-2], ranges)
+        return observer
+
+    def _seeing(self, sample: Sequence[Patch], look: Look, ranges: MarkRanges) -> CrownObserver:
+        largest, whole = max(ranges), (band_of(patch, look.tone) for patch in sample)
+        bands = [look.without_open_ground(band, largest) for band in whole]
+        relief = relief_in(bands, look.diameter)
+        bands = [above_ground(band, largest) for band in bands]
         classes = two_classes(np.concatenate([band[~np.isnan(band)] for band in bands]))
         bands = [tamed(band, classes) for band in bands]
-        heart = self.heart or heart_of(bands, likelihood_of(classes, "flat"), *diameters)
+        flat = likelihood_of(classes, "flat")
+        heart = self.heart or heart_of(bands, flat, *diameters_of(ranges))
         likelihood = likelihood_of(classes, self.profile, heart)
-        return CrownObserver(tone, classes, likelihood, relief, ranges)
+        return CrownObserver(look.tone, classes, likelihood, relief, ranges)
 
 
 EVIDENCE = Crowns

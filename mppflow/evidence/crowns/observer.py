@@ -49,7 +49,8 @@ class CrownObserver:
         band = tamed(band[seen.slices_in(read)], self.classes)
         vectors, band = planting_vectors(band, covered), band[covered.slices_in(seen)]
         values = np.concatenate([[band, relief], vectors], dtype=np.float32)
-        layers = Layers(values, covered.left, covered.top, under_crown, self.likelihood)
+        parameters = *self.likelihood, self.relief.diameter
+        layers = Layers(values, covered.left, covered.top, under_crown, parameters)
 
         inner = keep.slices_in(covered)
         guesses = best_discs(band, self.likelihood, *diameters_of(self.ranges))

@@ -1,7 +1,8 @@
 """What is measured under a crown.
 
 m0 is its cost, m1 its cost a pixel, m2 to m5 its planting vectors, m6 the share of its
-diameter over which it was judged, and m7 the relief at its centre.
+diameter over which it was judged, and m7 the relief at its centre. The probe's parameters are a
+`Likelihood`, then the diameter at which the relief was measured.
 """
 
 import math
@@ -12,7 +13,8 @@ from mppflow.energy.probes import Outline, bilinear, nearest
 from mppflow.evidence.crowns.likelihood import Likelihood, cost, expected
 
 BAND, RELIEF, VECTORS = range(3)  # the last is four layers: x and y of both planting vectors
-_HEART = Likelihood._fields.index("heart")
+FILLING = 0.8  # a crown of this share of the relief's diameter fills a peak
+_HEART, _PEAK = Likelihood._fields.index("heart"), len(Likelihood._fields)
 
 
 @formula
@@ -44,5 +46,7 @@ def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
     measures[0], measures[1], measures[6] = total, total / max(area, 1.0), model[_HEART]
     for part in range(4):
         measures[2 + part] = nearest(values, VECTORS + part, y.x, y.y)
-    measures[7] = bilinear(values, RELIEF, y.x, y.y)
+    # In proportion for a crown smaller than its peak, or it would pay to cut a long one in two.
+    share = min(y.width * y.length / (FILLING * model[_PEAK]) ** 2, 1.0)
+    measures[7] = share * bilinear(values, RELIEF, y.x, y.y)
     return logit_of(total, measures[7])

@@ -14,7 +14,8 @@ MOST_TRIED = 2048
 def sample_of(ground: Ground, bounds: Window) -> list[Patch]:
     """Scattered patches that hold data. A small scene is taken whole."""
     if bounds.width * bounds.height <= ENOUGH:
-        return [ground.read(bounds)]
+        pixels, valid = ground.read(bounds)
+        return [(pixels, valid)] if valid.any() else []
     columns, rows = -(-bounds.width // PATCH), -(-bounds.height // PATCH)
     order = np.random.default_rng(0).choice(columns * rows, min(columns * rows, MOST_TRIED), False)
     patches, found = [], 0

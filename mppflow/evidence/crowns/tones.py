@@ -1,7 +1,8 @@
-"""One grey band in which crowns stand above the ground, and the choice of that band."""
+"""One grey band in which crowns stand above the ground."""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -27,14 +28,22 @@ def band_of(patch: Patch, tone: Tone) -> Band:
     return np.where(valid, sum(pixels[..., k] * mix for k, mix in enumerate(MIXES[tone])), np.nan)
 
 
+def tones_for(sample: Sequence[Patch]) -> list[Tone]:
+    """Foliage in false colour is crimson. In true colour the reddest pixels are brown: soil."""
+    pixels = np.concatenate([colours[valid][::7] for colours, valid in sample]).astype(float)
+    redness, yellowness = (pixels[:, :2] - pixels[:, 1:]).T
+    reddest = redness >= np.quantile(redness, 0.9)
+    is_false_colour = redness[reddest].mean() > max(20, 5 * yellowness[reddest].mean())
+    return ["bright", "dark", "red" if is_false_colour else "green"]
+
+
 def blurred(band: Band, sigma: float) -> Band:
     """The weighted mean of the valid pixels round each valid pixel."""
     valid = ~np.isnan(band)
-    total, weight = (
-        ndimage.gaussian_filter(plane, sigma, mode="constant", truncate=BLUR_REACH)
-        for plane in (np.where(valid, band, 0.0), valid.astype(float))
-    )
-    return total / np.where(valid, weight, np.nan)
+    blur = partial(ndimage.gaussian_filter, sigma=sigma, mode="constant", truncate=BLUR_REACH)
+    if valid.all():
+        return blur(band) / np.outer(*(blur(np.ones(side)) for side in band.shape))
+    return blur(np.where(valid, band, 0.0)) / np.where(valid, blur(valid.astype(float)), np.nan)
 
 
 def ground_reach(largest: float) -> int:
@@ -56,33 +65,3 @@ def blobs_of(band: Band, diameter: float) -> Band:
 
 def peaks_of(blobs: Band, diameter: float) -> NDArray[np.bool_]:
     return (blobs == ndimage.maximum_filter(blobs, math.ceil(0.65 * diameter))) & (blobs > 1e-6)
-
-
-def roundest(
-    sample: Sequence[Patch], tones: Sequence[Tone], least: float, largest: float
-) -> tuple[Tone, float]:
-    """The band and the diameter at which peaks look most like crowns, or like their hearts."""
-    sizes, fits = np.geomspace(max(0.8 * least, 6), max(0.8 * largest, 7), 3).tolist(), {}
-    for tone in tones:
-        bands = [band_of(patch, tone) for patch in sample]
-        fits |= {(tone, size): roundness(bands, size) for size in sizes}
-    return max(fits, key=fits.__getitem__)
-
-
-def roundness(bands: Sequence[Band], diameter: float) -> float:
-    """How well a crown's dome explains the surroundings of the bands' peaks, from 0 to 1."""
-    reach = math.ceil(0.65 * diameter)
-    distance = np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1])
-    inside = distance <= 0.65 * diameter
-    dome = np.exp(-((distance[inside] / (0.35 * diameter)) ** 2))
-    dome = (dome - dome.mean()) / dome.std()
-    fits, heights = [np.empty(0)], [np.empty(0)]
-    for band in (band for band in bands if min(band.shape) > 2 * reach):
-        is_peak = peaks_of(blobs_of(band, diameter), diameter)
-        views = np.lib.stride_tricks.sliding_window_view(band, inside.shape)
-        around = views[is_peak[reach:-reach, reach:-reach]][:, inside]
-        around = around[around.std(axis=1) > 1e-6]  # which NaN is not
-        heights.append(np.maximum(around @ dome / len(dome), 0))
-        fits.append(heights[-1] / around.std(axis=1))
-    weights = np.concatenate(heights)
-    return float(np.concatenate(fits) @ weights / max(weights.sum(), 1e-9))

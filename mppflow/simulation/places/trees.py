@@ -55,7 +55,7 @@ def _houses(canvas: Canvas, generator: np.random.Generator) -> list[tuple[float,
             canvas.rectangle((*drive, 22, 7, angle), PAVING)
             canvas.rectangle((*((x, y) + 2.5 * SHADOWS), width, length, angle), SHADE, 0.85)
             canvas.rectangle((x, y, width, length, angle), roof)
-            slope = (x, y) + np.array((0, -width / 4)[::order])
+            slope = np.add((x, y), (0, -width / 4)[::order])
             canvas.rectangle((*slope, width / 2, length, angle), 0.86 * roof)
             taken.append((x, y, length / 2 + 1))
     return taken
