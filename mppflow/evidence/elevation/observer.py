@@ -26,7 +26,6 @@ PROBES = {
     "roofs": published.roofs,
     "walls": published.walls,
     "segments": published.segments,
-    "lines": published.segments,
 }
 SIZE_SPREAD, ANGLE_SPREAD = 2.5, 0.6  # bins
 
@@ -102,7 +101,7 @@ class ElevationObserver:
         boxes.marks[..., 0] = np.maximum(boxes.marks[..., 0], 1.2 * thinnest)
         width, longest = math.sqrt(self.ranges.min_width * thinnest), self.ranges.max_length
         lines = segment_guesses(surface, settings.profiles.least_wall, width, longest)
-        if settings.probe == "lines":
+        if self.ranges.max_width <= thinnest:
             return lines
         on_wall = lines.logits > np.float32(FLOOR)
         boxes.logits[on_wall], boxes.marks[on_wall] = lines.logits[on_wall], lines.marks[on_wall]

@@ -23,8 +23,7 @@ class Profiles(Settings):
 
 
 class Elevation(Evidence):
-    # "lines" is "segments" without the rectangles.
-    probe: Literal["mixed", "roofs", "walls", "segments", "lines"] = "mixed"
+    probe: Literal["mixed", "roofs", "walls", "segments"] = "mixed"
     units: Literal["auto", "metres", "feet", "decimetres", "centimetres"] = "auto"
     least_height: float = Field(default=2.2, gt=0)  # of a roof above the ground
     widest: float = Field(default=160.0, ge=10, le=500)  # anything wider is taken for ground
@@ -37,7 +36,7 @@ class Elevation(Evidence):
 
     @property
     def has_segments(self) -> bool:
-        return self.probe in ("segments", "lines")
+        return self.probe == "segments"
 
     def observer(
         self, ground: Ground, bounds: Window, resolution: float, ranges: MarkRanges, shape: str

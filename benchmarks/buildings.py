@@ -1,0 +1,158 @@
+"""The buildings model on three real surface models, beside a plain mask, and its speed.
+
+python benchmarks/buildings.py [accuracy] [variants] [speed]
+"""
+
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import rasterio
+import shapely
+from affine import Affine
+from rasterio.features import geometry_mask, shapes
+from rasterio.windows import Window
+from real_data import DATA
+from scipy import ndimage
+from scipy.interpolate import griddata
+
+import mppflow
+from mppflow.evidence.elevation.surfaces import surface_of
+from mppflow.evidence.elevation.terrain import terrain_under
+from mppflow.simulation.scene import simulate_scene
+
+SITES = ("amsterdam_jordaan", "gothenburg", "teylingen")
+
+
+@dataclass(frozen=True)
+class Site:
+    folder: Path
+    heights: np.ndarray
+    transform: Affine
+    footprints: shapely.Geometry
+    parts: dict[str, shapely.Geometry]  # settings were chosen on the west alone
+
+    def detect(self, model: str = "buildings", **options: object) -> geopandas.GeoDataFrame:
+        return mppflow.detect(self.folder / "dsm.tif", model, workers=0, **options)
+
+    def areas(self, outlines: object, part: str) -> tuple[float, float, float]:
+        """IoU, then the missed and the false area as shares of the footprints'."""
+        found, true = (
+            self.parts[part] & one for one in (shapely.union_all(outlines), self.footprints)
+        )
+        both = (found & true).area
+        missed, false = true.area - both, found.area - both
+        return both / (both + missed + false), missed / true.area, false / true.area
+
+
+def read(path: Path) -> tuple[np.ndarray, Affine, tuple[float, ...]]:
+    with rasterio.open(path) as image:
+        return image.read(1, masked=True).filled(np.nan), image.transform, image.bounds
+
+
+@cache
+def site_named(name: str) -> Site:
+    folder = DATA / "buildings" / name
+    if not folder.is_dir():
+        sys.exit(f"{folder} is missing: set BENCHMARK_DATA to the folder that holds buildings/")
+    heights, transform, (west, south, east, north) = read(folder / "dsm.tif")
+    middle = (west + east) / 2
+    spans = {"west": (west, middle), "east": (middle, east), "whole": (west, east)}
+    parts = {part: shapely.box(left, south, right, north) for part, (left, right) in spans.items()}
+    footprints = geopandas.read_file(folder / "footprints.geojson").union_all()
+    return Site(folder, heights, transform, footprints, parts)
+
+
+def plain_mask(site: Site) -> list[shapely.Geometry]:
+    """The pixels that the model's own evidence calls high and smooth, without specks and gaps."""
+    terrain = terrain_under(site.heights, site.transform.a, 160)
+    mask = surface_of(site.heights, terrain, 2.2, 0.35, 1).roof > 0.5
+    square = np.ones((3, 3))
+    mask = ndimage.binary_closing(ndimage.binary_opening(np.pad(mask, 2, "edge"), square), square)
+    mask = mask[2:-2, 2:-2]
+    outlines = shapes(mask.astype(np.uint8), mask, transform=site.transform)
+    return [shapely.geometry.shape(outline) for outline, _ in outlines]
+
+
+def height_errors(site: Site, found: geopandas.GeoDataFrame) -> np.ndarray:
+    """Against the mean of surface less surveyed terrain under each whole rectangle."""
+    terrain = read(site.folder / "dtm.tif")[0]
+    if (holes := np.isnan(terrain)).any():
+        rim = ndimage.binary_dilation(holes) & ~holes
+        terrain[holes] = griddata(np.nonzero(rim), terrain[rim], np.nonzero(holes))
+    above, true = site.heights - terrain, []
+    for outline in found.geometry:
+        under = above[geometry_mask([outline], above.shape, site.transform, invert=True)]
+        true.append(np.nanmean(under) if np.isfinite(under).any() else np.nan)
+    return np.abs(found["height_m"].to_numpy() - true)
+
+
+def accuracy() -> None:
+    print("| Site | Part | Rectangles | IoU | Missed | False | Height error | IoU of the mask |")
+    print("|---" * 8 + "|")
+    for name in SITES:
+        site = site_named(name)
+        found, mask = site.detect(), plain_mask(site)
+        errors = height_errors(site, found)
+        for part, box in site.parts.items():
+            inside = found.centroid.within(box).to_numpy()
+            iou, missed, false = site.areas(found.geometry, part)
+            print(
+                f"| {name} | {part} | {inside.sum()} | {iou:.3f} | {missed:.1%} | {false:.1%} "
+                f"| {np.nanmedian(errors[inside]):.2f} m | {site.areas(mask, part)[0]:.3f} |"
+            )
+
+
+def variants() -> None:
+    """IoU in the west and in the east."""
+    trials = {
+        "buildings": {},
+        "… no roughness term": {"set": "energy.terms.roughness.weight=0"},
+        "… adaptive cooling": {"set": "schedule.cooling=adaptive"},
+        "… in chunks of 400 px": {"chunk": 400},
+        **{f"buildings-{kind}": {"model": f"buildings-{kind}"} for kind in KINDS},
+    }
+    print(f"| Model | {' | '.join(SITES)} | CPU |\n" + "|---" * 5 + "|")
+    for title, options in trials.items():
+        cells, seconds = [], 0.0
+        for site in map(site_named, SITES):
+            seconds -= time.process_time()
+            found = site.detect(**options).geometry
+            seconds += time.process_time()
+            cells.append(" / ".join(f"{site.areas(found, p)[0]:.3f}" for p in ("west", "east")))
+        print(f"| {title} | {' | '.join(cells)} | {seconds:.0f} s |")
+
+
+KINDS = ("roofs", "walls", "segments")
+
+
+def speed() -> None:
+    """In one process, once everything is compiled."""
+    with tempfile.TemporaryDirectory() as folder:
+        scenes = {"Jordaan, 400 px": f"{folder}/crop.tif"}
+        with rasterio.open(site_named(SITES[0]).folder / "dsm.tif") as image:
+            profile = image.profile | {"width": 400, "height": 400}
+            with rasterio.open(f"{folder}/crop.tif", "w", **profile) as crop:
+                crop.write(image.read(window=Window(0, 0, 400, 400)))
+        for side in (400, 800, 1600, 3200):
+            scenes[f"simulated, {side} px"] = f"{folder}/{side}.tif"
+            simulate_scene(f"{folder}/{side}.tif", side, "buildings")
+        mppflow.detect(f"{folder}/400.tif", "buildings", workers=0)
+        print("| Scene | Rectangles | Time | CPU | CPU a megapixel |\n" + "|---" * 5 + "|")
+        for title, path in scenes.items():
+            wall, cpu = time.perf_counter(), time.process_time()
+            count = len(mppflow.detect(path, "buildings", workers=0))
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+            rate = cpu / read(Path(path))[0].size * 1e6
+            print(f"| {title} | {count} | {wall:.1f} s | {cpu:.1f} s | {rate:.1f} s |")
+
+
+if __name__ == "__main__":
+    parts = {"accuracy": accuracy, "variants": variants, "speed": speed}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -1,0 +1,113 @@
+"""Footprints, rasters and CityJSON, and roof columns in tables and catalogues."""
+
+import json
+from collections import Counter
+
+import geopandas
+import numpy as np
+import pytest
+import rasterio
+import shapely
+from buildings.ground import missed_and_false, on_map, raised, saved
+from catalog.samples import enter
+from click.testing import CliRunner
+
+import mppflow
+from mppflow.catalog.catalog import Catalog
+from mppflow.cli import cli
+from mppflow.tables.reading import read_table
+
+TERRACE = [(20, 24, 10, 16, np.pi / 2), (30, 24, 10, 16, np.pi / 2)]
+BARN = (60, 30, 12, 24, 0)  # its eaves are 5 m high, and its ridge 8 m
+DOWN, ACROSS = (np.mgrid[:112, :168] + 0.5) / 2
+GROUND = 20 + 0.01 * ACROSS
+SURFACE = raised(GROUND, [*TERRACE, BARN], [6, 12, 5])
+SURFACE += (3 - abs(DOWN - 30) / 2).clip(0) * (abs(ACROSS - 60) < 12)
+FILES = {"footprints": "f.gpkg", "terrain": "t.tif", "surface": "s.tif", "cityjson": "c.json"}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("products")
+    scene = saved(folder / "dsm.tif", SURFACE / 0.3048, unit="ft")
+    words = [word for name, file in FILES.items() for word in (f"--{name}", folder / file)]
+    words = ["detect", scene, "--model", "buildings", "-o", folder / "b.gpkg", *words]
+    assert CliRunner().invoke(cli, list(map(str, words)), catch_exceptions=False).exit_code == 0
+    return folder
+
+
+def test_the_table_has_roofs_in_metres(folder):
+    found = geopandas.read_file(folder / "b.gpkg").sort_values("col")
+    assert list(found["roof"]) == ["flat", "flat", "gabled"]
+    expected = [[6, 6, 6, 20.2], [12, 12, 12, 20.3], [6.5, 5, 8, 20.6]]
+    np.testing.assert_allclose(
+        found[["height_m", "eave_m", "ridge_m", "ground_m"]], expected, atol=0.2
+    )
+
+
+def test_rectangles_that_touch_are_one_footprint(folder):
+    found = geopandas.read_file(folder / "f.gpkg").sort_values("col")
+    assert missed_and_false(found.geometry, on_map([*TERRACE, BARN])).max() < 0.03
+    np.testing.assert_allclose(found["height_m"], [9, 6.5], atol=0.2)
+
+
+@pytest.mark.parametrize("name, expected", [("t.tif", GROUND), ("s.tif", SURFACE)])
+def test_the_rasters(folder, name, expected):
+    with rasterio.open(folder / name) as image, rasterio.open(folder / "dsm.tif") as scene:
+        assert (image.crs, image.bounds) == (scene.crs, scene.bounds)
+        assert np.quantile(abs(image.read(1) - expected), 0.99) < 0.2
+
+
+def test_cityjson_holds_closed_solids_that_face_outwards(folder):
+    city, volumes = json.loads((folder / "c.json").read_text()), []
+    points = np.array(city["vertices"]) * city["transform"]["scale"]
+    for building in city["CityObjects"].values():
+        faces = [face[0] for face in building["geometry"][0]["boundaries"][0]]
+        edges = Counter(pair for face in faces for pair in zip(face, np.roll(face, 1), strict=True))
+        assert all(count == edges[b, a] == 1 for (a, b), count in edges.items())
+        triangles = [[face[0], *face[n : n + 2]] for face in faces for n in range(1, len(face) - 1)]
+        volumes.append(np.linalg.det(points[triangles]).sum() / 6)
+    assert sorted(volumes) == pytest.approx([960, 1872, 1920], rel=0.04)
+    plan = shapely.multipoints((points + city["transform"]["translate"])[:, :2])
+    assert plan.bounds == pytest.approx(shapely.total_bounds(on_map([*TERRACE, BARN])), abs=0.4)
+    assert city["metadata"]["referenceSystem"].endswith("/32631")
+
+
+def test_bare_ground_gives_empty_products(tmp_path, run):
+    scene = saved(tmp_path / "dsm.tif", GROUND.astype("float32"))
+    words = [word for name, file in FILES.items() for word in (f"--{name}", tmp_path / file)]
+    assert not run(
+        "detect", scene, "--model", "buildings", "-o", tmp_path / "b.csv", *words
+    ).exit_code
+    assert not len(geopandas.read_file(tmp_path / "f.gpkg"))
+    assert json.loads((tmp_path / "c.json").read_text())["CityObjects"] == {}
+
+
+@pytest.mark.parametrize(
+    "words, complaint",
+    [
+        (("--terrain", "dsm.tif"), "would replace the scene"),
+        (("--footprints", "out.gpkg"), "would replace the output"),
+        (("--terrain", "a.tif", "--surface", "a.tif"), "would replace the file of --terrain"),
+        (("--surface", "a.png"), "end it with .tif"),
+        (("--segments", "a.gpkg"), "use --model buildings-segments"),
+    ],
+)
+def test_bad_requests_are_refused_before_any_work(tmp_path, monkeypatch, run, words, complaint):
+    monkeypatch.chdir(tmp_path)
+    saved("dsm.tif", SURFACE)
+    result = run("detect", "dsm.tif", "--model", "buildings", "-o", "out.gpkg", *words)
+    assert result.exit_code and complaint in result.output
+    assert [path.name for path in tmp_path.iterdir()] == ["dsm.tif"]
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv", "geojson", "fgb"])
+def test_roofs_survive_in_a_catalogue_beside_other_objects(folder, tmp_path, run, suffix):
+    words = "--catalog", tmp_path / "catalog", "--model", "buildings", "--workers", 0, "--settle", 0
+    assert not run("ingest", folder / "dsm.tif", *words).exit_code
+    enter(Catalog(tmp_path / "catalog"), "cars")  # listed first, and without roof columns
+    assert not run("query", tmp_path / "catalog", "-o", tmp_path / f"all.{suffix}").exit_code
+    for found in (read_table(tmp_path / f"all.{suffix}"), mppflow.query(tmp_path / "catalog")):
+        assert len(found) == 103
+        assert sorted(found["roof"].dropna()) == ["flat", "flat", "gabled"]
+        assert sorted(found["ridge_m"].dropna()) == pytest.approx([6, 8, 12], abs=0.2)
