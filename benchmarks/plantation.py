@@ -8,20 +8,21 @@ import tempfile
 import time
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageOps
 from real_data import DATA
 from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import mppflow
+from mppflow.evidence.crowns import LARGEST
 from mppflow.simulation.scene import simulate_scene
 
 PALMS = DATA / "trees" / "oil_palm"
 DEVELOPMENT = ["palm_0_0", "palm_632_316", "palm_1264_632", "palm_1896_0", "palm_2528_316"]
 GSD, DIAMETER = 0.15, (7, 12)
 SIDE, EDGE = 416, 50  # tiles overlap by 100 px, so no palm is in the inner part of two
-MATCH = 3 / GSD
+MATCH, MODEL_GSD = 3 / GSD, max(DIAMETER) / LARGEST
 
 
 def labels(name: str) -> np.ndarray:
@@ -78,13 +79,12 @@ def tuned_blobs(names: list[str], mixes: list[tuple[int, int, int]]) -> dict[str
 
 def accuracy() -> None:
     names = sorted(path.stem for path in PALMS.glob("*.jpg") if path.stem not in DEVELOPMENT)
-    if not names:
-        sys.exit(f"{PALMS} is missing: set BENCHMARK_DATA to the folder that holds trees/")
     variants = {
         "plantation": {},
         **{f"… {p} profile": {"set": f"evidence.profile={p}"} for p in ("linear", "spherical")},
         "… ellipses": {"set": "shape=ellipse"},
         "… no lattice": {"set": "energy.terms.lattice.weight=0"},
+        "… no jumps": {"set": {"schedule.jumps": {}}},
         "… 5 to 14 m": {"diameter": (5, 14)},
         "… 8 to 11 m": {"diameter": (8, 11)},
         "… localmax": {"method": "localmax"},
@@ -93,37 +93,46 @@ def accuracy() -> None:
     row = "| {} | {:.3f} | {:.3f} | {:.3f} | {} |".format
     for title, options in variants.items():
         print(row(title, *figures({name: crowns(name, **options) for name in names})))
-    print(row("blobs in grey", *figures(tuned_blobs(names, [(1, 1, 1), (-1, -1, -1)]))))
-    print(row("blobs in green − red", *figures(tuned_blobs(names, [(-1, 1, 0)]))))
+    for band, mixes in {"grey": [(1, 1, 1), (-1, -1, -1)], "green − red": [(-1, 1, 0)]}.items():
+        print(row(f"blobs in {band}, tuned on labels", *figures(tuned_blobs(names, mixes))))
+
+
+def shrunk_palms(side: int) -> Image.Image:
+    """The tiles joined, shrunk to the model's own pixel size, and repeated to fill a square."""
+    step, mosaic = SIDE - 2 * EDGE, Image.new("RGB", (3160, 948))
+    for path in PALMS.glob("*.jpg"):
+        _, left, top = path.stem.split("_")
+        mosaic.paste(Image.open(path).crop((0, 0, step, step)), (int(left), int(top)))
+    small = np.array(ImageOps.scale(mosaic, GSD / MODEL_GSD))
+    return Image.fromarray(np.pad(small, ((0, side), (0, side), (0, 0)), "wrap")[:side, :side])
 
 
 def speed() -> None:
-    """In one process, once everything is compiled. The simulated scene is not resampled."""
+    """In one process, once everything is compiled. Only the tiles are resampled."""
     with tempfile.TemporaryDirectory() as folder:
         for side in (128, 1024):
             simulate_scene(f"{folder}/{side}.tif", side, "plantation")
+        shrunk_palms(1024).save(f"{folder}/palms.png")
         mppflow.detect(f"{folder}/128.tif", "plantation", workers=0)
+        tiles, stands = sorted(PALMS.glob("*.jpg")), [f"{folder}/1024.tif"]
+        _timed(f"oil palms, tiles at {GSD} m", tiles, SIDE, gsd=GSD, diameter=DIAMETER)
+        palms = [f"{folder}/palms.png"]
+        _timed(f"oil palms at {MODEL_GSD:.2f} m", palms, 1024, gsd=MODEL_GSD, diameter=DIAMETER)
         for shape in ("disc", "ellipse"):
-            wall, cpu = time.perf_counter(), time.process_time()
-            found = mppflow.detect(
-                f"{folder}/1024.tif", "plantation", workers=0, set={"shape": shape}
-            )
-            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-            print(f"simulated, {len(found)} {shape}s: {_rates(wall, cpu, 1024**2)}")
+            _timed(f"simulated stands, {shape}s", stands, 1024, set={"shape": shape})
+
+
+def _timed(title: str, scenes: list, side: int, **options: object) -> None:
     wall, cpu = time.perf_counter(), time.process_time()
-    names = [path.stem for path in PALMS.glob("*.jpg")]
-    count = sum(len(crowns(name)) for name in names)
-    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    print(f"oil palms, {count} discs: {_rates(wall, cpu, max(len(names), 1) * SIDE**2)}")
-
-
-def _rates(wall: float, cpu: float, pixels: int) -> str:
-    return (
-        f"{wall / pixels * 1e6:.2f} s a megapixel of the image, {cpu / pixels * 1e6:.2f} s of CPU"
-    )
+    count = sum(len(mppflow.detect(scene, "plantation", workers=0, **options)) for scene in scenes)
+    megapixels = len(scenes) * side**2 / 1e6
+    wall, cpu = (time.perf_counter() - wall) / megapixels, (time.process_time() - cpu) / megapixels
+    print(f"{title}: {count} crowns, {wall:.2f} s a megapixel, {cpu:.2f} s of CPU")
 
 
 if __name__ == "__main__":
+    if not PALMS.is_dir():
+        sys.exit(f"{PALMS} is missing: set BENCHMARK_DATA to the folder that holds trees/")
     parts = {"accuracy": accuracy, "speed": speed}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -38,8 +38,8 @@ class Crowns(Evidence):
     def observer(
         self, ground: Ground, bounds: Window, resolution: float, ranges: MarkRanges, shape: str
     ) -> Observer:
-        if shape == "rectangle":
-            raise SettingsError("crowns are not rectangles: set shape to disc or ellipse")
+        if shape not in ("disc", "ellipse"):
+            raise SettingsError(f"crowns are not {shape}s: set shape to disc or ellipse")
         sample, is_chosen = sample_of(ground, bounds), self.tone != "auto"
         if not sample:
             return NothingToSee()
@@ -51,14 +51,16 @@ class Crowns(Evidence):
             log.warning("nothing in the scene looks like %s: %s", crowns, remedy)
             if not is_chosen or not looks[-1].roundness:
                 return NothingToSee()
-        observer = self._seeing(sample, looks[-1], ranges)
+        observer = self._seeing(sample, looks[-1], ranges, shape)
         are_gaps = observer.tone == "dark" and observer.likelihood.heart < GAPS
         if are_gaps and not is_chosen and not self.heart and looks[-2].roundness:
             log.warning("dark patches are taken for gaps between %s: check --diameter", crowns)
-            return self._seeing(sample, looks[-2], ranges)
+            return self._seeing(sample, looks[-2], ranges, shape)
         return observer
 
-    def _seeing(self, sample: Sequence[Patch], look: Look, ranges: MarkRanges) -> CrownObserver:
+    def _seeing(
+        self, sample: Sequence[Patch], look: Look, ranges: MarkRanges, shape: str
+    ) -> CrownObserver:
         largest, whole = max(ranges), (band_of(patch, look.tone) for patch in sample)
         bands = [look.without_open_ground(band, largest) for band in whole]
         relief = relief_in(bands, look.diameter)
@@ -68,7 +70,7 @@ class Crowns(Evidence):
         flat = likelihood_of(classes, "flat")
         heart = self.heart or heart_of(bands, flat, *diameters_of(ranges))
         likelihood = likelihood_of(classes, self.profile, heart)
-        return CrownObserver(look.tone, classes, likelihood, relief, ranges)
+        return CrownObserver(look.tone, classes, likelihood, relief, ranges, shape)
 
 
 EVIDENCE = Crowns

@@ -8,17 +8,16 @@ from mppflow.evidence.crowns.tones import Band
 from mppflow.shapes.window import Window
 
 PLOT = 32  # plots of this side, anchored to the scene, have one lattice each
-SURROUND = 32  # which is estimated from this much more ground on every side
+SURROUND = 64  # which is estimated from this much more ground on every side
 SPACINGS = 6.0, 29.0  # the least and the largest distance between neighbours, in pixels
-LEAST_SHARE = 0.07  # of the power at those spacings, in each of the two waves
+LEAST_POWER = 35  # of each of the two waves, in means of the power at those spacings
 LEAST_SINE = 0.5  # of the angle between the waves
 
-_SIDE, _PADDED = PLOT + 2 * SURROUND, 128
+_SIDE = PLOT + 2 * SURROUND
 _TAPER = np.outer(*[np.hanning(_SIDE + 2)[1:-1]] * 2)
-_WAVES = fft.fftfreq(_PADDED) + 1j * fft.fftfreq(_PADDED)[:, None]
+_WAVES = fft.fftfreq(_SIDE) + 1j * fft.fftfreq(_SIDE)[:, None]
 _WANTED = (abs(_WAVES) > 0.95 / SPACINGS[1]) & (abs(_WAVES) < 1.2 / SPACINGS[0])
 _ROWS, _COLUMNS = np.nonzero(_WANTED & (_WAVES.imag >= 0))
-_PEAK_AREA = _PADDED**2 * (_TAPER**2).sum() / _TAPER.sum() ** 2  # the samples that one wave fills
 
 
 def seen_for(window: Window) -> Window:
@@ -38,12 +37,12 @@ def lattice_of(view: Band) -> tuple[complex, complex]:
     weights = _TAPER * ~np.isnan(view)
     values = np.nan_to_num(view)
     values = (values - (values * weights).sum() / max(weights.sum(), 1e-9)) * weights
-    power = abs(fft.fft2(values, (_PADDED, _PADDED))) ** 2 + 1e-9
+    power = abs(fft.fft2(values.astype(np.float32))).astype(float) ** 2 + 1e-9
     wanted, waves = power[_ROWS, _COLUMNS], _WAVES[_ROWS, _COLUMNS]
     first = wanted.argmax()
     is_across = abs(np.sin(np.angle(waves / waves[first]))) > LEAST_SINE
     second = (wanted * is_across).argmax()
-    if wanted[second] * _PEAK_AREA < LEAST_SHARE * wanted.sum():
+    if wanted[second] < LEAST_POWER * wanted.mean():
         return 0, 0
     one, other = (_summit(power, _ROWS[peak], _COLUMNS[peak]) for peak in (first, second))
     area = (one.conjugate() * other).imag
@@ -54,10 +53,10 @@ def lattice_of(view: Band) -> tuple[complex, complex]:
 def _summit(power: NDArray[np.float64], row: int, column: int) -> complex:
     """A peak's frequency between samples, by a parabola through its logarithms."""
     steps = np.arange(-1, 2)
-    lines = power[row, (column + steps) % _PADDED], power[(row + steps) % _PADDED, column]
+    lines = power[row, (column + steps) % _SIDE], power[(row + steps) % _SIDE, column]
     before, here, after = np.log(lines).T
     x, y = ((after - before) / np.maximum(2 * (2 * here - before - after), 1e-9)).clip(-1, 1)
-    return complex(_WAVES[row, column] + complex(x, y) / _PADDED)
+    return complex(_WAVES[row, column] + complex(x, y) / _SIDE)
 
 
 def _reduced(short: complex, long: complex) -> tuple[complex, complex]:

@@ -18,6 +18,10 @@ from mppflow.evidence.proposals import sites_from_guesses
 from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.window import Window
 
+# A crown of this share of the relief's diameter fills a peak. More would swell small crowns, and
+# less would let long ones break in two.
+FILLING = {"disc": 0.65, "ellipse": 0.8}
+
 
 class NothingToSee:
     margin = 0
@@ -33,6 +37,7 @@ class CrownObserver:
     likelihood: Likelihood
     relief: Relief
     ranges: MarkRanges
+    shape: str
 
     @property
     def margin(self) -> int:
@@ -49,7 +54,7 @@ class CrownObserver:
         band = tamed(band[seen.slices_in(read)], self.classes)
         vectors, band = planting_vectors(band, covered), band[covered.slices_in(seen)]
         values = np.concatenate([[band, relief], vectors], dtype=np.float32)
-        parameters = *self.likelihood, self.relief.diameter
+        parameters = *self.likelihood, FILLING[self.shape] * self.relief.diameter
         layers = Layers(values, covered.left, covered.top, under_crown, parameters)
 
         inner = keep.slices_in(covered)

@@ -2,7 +2,7 @@
 
 m0 is its cost, m1 its cost a pixel, m2 to m5 its planting vectors, m6 the share of its
 diameter over which it was judged, and m7 the relief at its centre. The probe's parameters are a
-`Likelihood`, then the diameter at which the relief was measured.
+`Likelihood`, then the diameter of a crown that fills a peak of the relief.
 """
 
 import math
@@ -13,7 +13,6 @@ from mppflow.energy.probes import Outline, bilinear, nearest
 from mppflow.evidence.crowns.likelihood import Likelihood, cost, expected
 
 BAND, RELIEF, VECTORS = range(3)  # the last is four layers: x and y of both planting vectors
-FILLING = 0.8  # a crown of this share of the relief's diameter fills a peak
 _HEART, _PEAK = Likelihood._fields.index("heart"), len(Likelihood._fields)
 
 
@@ -47,6 +46,6 @@ def under_crown(values: Any, y: Outline, model: Any, measures: Any) -> float:
     for part in range(4):
         measures[2 + part] = nearest(values, VECTORS + part, y.x, y.y)
     # In proportion for a crown smaller than its peak, or it would pay to cut a long one in two.
-    share = min(y.width * y.length / (FILLING * model[_PEAK]) ** 2, 1.0)
+    share = min(y.width * y.length / model[_PEAK] ** 2, 1.0)
     measures[7] = share * bilinear(values, RELIEF, y.x, y.y)
     return logit_of(total, measures[7])
