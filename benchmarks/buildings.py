@@ -1,6 +1,6 @@
 """The buildings model on three real surface models, beside a plain mask, and its speed.
 
-python benchmarks/buildings.py [accuracy] [variants] [speed]
+python benchmarks/buildings.py [accuracy] [speed] [models] [settings]
 """
 
 import sys
@@ -15,7 +15,7 @@ import numpy as np
 import rasterio
 import shapely
 from affine import Affine
-from rasterio.features import geometry_mask, shapes
+from rasterio.features import geometry_mask, rasterize, shapes
 from rasterio.windows import Window
 from real_data import DATA
 from scipy import ndimage
@@ -34,6 +34,7 @@ class Site:
     folder: Path
     heights: np.ndarray
     transform: Affine
+    houses: geopandas.GeoSeries
     footprints: shapely.Geometry
     parts: dict[str, shapely.Geometry]  # settings were chosen on the west alone
 
@@ -64,8 +65,8 @@ def site_named(name: str) -> Site:
     middle = (west + east) / 2
     spans = {"west": (west, middle), "east": (middle, east), "whole": (west, east)}
     parts = {part: shapely.box(left, south, right, north) for part, (left, right) in spans.items()}
-    footprints = geopandas.read_file(folder / "footprints.geojson").union_all()
-    return Site(folder, heights, transform, footprints, parts)
+    houses = geopandas.read_file(folder / "footprints.geojson").geometry
+    return Site(folder, heights, transform, houses, houses.union_all(), parts)
 
 
 def plain_mask(site: Site) -> list[shapely.Geometry]:
@@ -79,44 +80,49 @@ def plain_mask(site: Site) -> list[shapely.Geometry]:
     return [shapely.geometry.shape(outline) for outline, _ in outlines]
 
 
-def height_errors(site: Site, found: geopandas.GeoDataFrame) -> np.ndarray:
-    """Against the mean of surface less surveyed terrain under each whole rectangle."""
+def above_surveyed_terrain(site: Site) -> np.ndarray:
     terrain = read(site.folder / "dtm.tif")[0]
     if (holes := np.isnan(terrain)).any():
         rim = ndimage.binary_dilation(holes) & ~holes
         terrain[holes] = griddata(np.nonzero(rim), terrain[rim], np.nonzero(holes))
-    above, true = site.heights - terrain, []
-    for outline in found.geometry:
-        under = above[geometry_mask([outline], above.shape, site.transform, invert=True)]
-        true.append(np.nanmean(under) if np.isfinite(under).any() else np.nan)
-    return np.abs(found["height_m"].to_numpy() - true)
+    return site.heights - terrain
+
+
+def means_under(site: Site, outlines: geopandas.GeoSeries, image: np.ndarray) -> np.ndarray:
+    means = np.full(len(outlines), np.nan)
+    for index, outline in enumerate(outlines):
+        under = image[geometry_mask([outline], image.shape, site.transform, invert=True)]
+        if np.isfinite(under).any():
+            means[index] = np.nanmean(under)
+    return means
 
 
 def accuracy() -> None:
-    print("| Site | Part | Rectangles | IoU | Missed | False | Height error | IoU of the mask |")
-    print("|---" * 8 + "|")
+    """Height errors are medians: over rectangles, and over houses, where those not found are 0."""
+    titles = "Site, Part, Rectangles, IoU, Missed, False, Height, Height by house, IoU of the mask"
+    print(f"| {titles.replace(',', ' |')} |\n" + "|---" * 9 + "|")
     for name in SITES:
         site = site_named(name)
-        found, mask = site.detect(), plain_mask(site)
-        errors = height_errors(site, found)
+        found, mask, above = site.detect(), plain_mask(site), above_surveyed_terrain(site)
+        roofs = found[["geometry", "height_m"]].dropna().itertuples(index=False)
+        modelled = rasterize(roofs, above.shape, transform=site.transform, dtype="float32")
+        by_rectangle = found["height_m"] - means_under(site, found.geometry, above)
+        by_house = means_under(site, site.houses, modelled - above)
         for part, box in site.parts.items():
-            inside = found.centroid.within(box).to_numpy()
-            iou, missed, false = site.areas(found.geometry, part)
+            inside, iou, missed, false = (
+                found.centroid.within(box),
+                *site.areas(found.geometry, part),
+            )
+            errors = by_rectangle[inside], by_house[site.houses.centroid.within(box)]
+            heights = " | ".join(f"{np.nanmedian(np.abs(each)):.2f} m" for each in errors)
             print(
                 f"| {name} | {part} | {inside.sum()} | {iou:.3f} | {missed:.1%} | {false:.1%} "
-                f"| {np.nanmedian(errors[inside]):.2f} m | {site.areas(mask, part)[0]:.3f} |"
+                f"| {heights} | {site.areas(mask, part)[0]:.3f} |"
             )
 
 
-def variants() -> None:
+def compare(trials: dict[str, dict[str, object]]) -> None:
     """IoU in the west and in the east."""
-    trials = {
-        "buildings": {},
-        "… no roughness term": {"set": "energy.terms.roughness.weight=0"},
-        "… adaptive cooling": {"set": "schedule.cooling=adaptive"},
-        "… in chunks of 400 px": {"chunk": 400},
-        **{f"buildings-{kind}": {"model": f"buildings-{kind}"} for kind in KINDS},
-    }
     print(f"| Model | {' | '.join(SITES)} | CPU |\n" + "|---" * 5 + "|")
     for title, options in trials.items():
         cells, seconds = [], 0.0
@@ -125,10 +131,25 @@ def variants() -> None:
             found = site.detect(**options).geometry
             seconds += time.process_time()
             cells.append(" / ".join(f"{site.areas(found, p)[0]:.3f}" for p in ("west", "east")))
-        print(f"| {title} | {' | '.join(cells)} | {seconds:.0f} s |")
+        print(f"| {title} | {' | '.join(cells)} | {seconds:.0f} s |", flush=True)
 
 
-KINDS = ("roofs", "walls", "segments")
+def models() -> None:
+    names = (f"buildings-{kind}" for kind in ("roofs", "walls", "segments"))
+    compare({name: {"model": name} for name in names})
+
+
+def settings() -> None:
+    compare(
+        {
+            "seed 1": {"seed": 1},
+            "seed 2": {"seed": 2},
+            "chunks of 400 px": {"chunk": 400},
+            "no roughness term": {"set": "energy.terms.roughness.weight=0"},
+            "adaptive cooling": {"set": "schedule.cooling=adaptive"},
+            "localmax": {"method": "localmax"},
+        }
+    )
 
 
 def speed() -> None:
@@ -139,7 +160,7 @@ def speed() -> None:
             profile = image.profile | {"width": 400, "height": 400}
             with rasterio.open(f"{folder}/crop.tif", "w", **profile) as crop:
                 crop.write(image.read(window=Window(0, 0, 400, 400)))
-        for side in (400, 800, 1600, 3200):
+        for side in (400, 800, 1600, 2400):
             scenes[f"simulated, {side} px"] = f"{folder}/{side}.tif"
             simulate_scene(f"{folder}/{side}.tif", side, "buildings")
         mppflow.detect(f"{folder}/400.tif", "buildings", workers=0)
@@ -153,6 +174,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "variants": variants, "speed": speed}
-    for part in sys.argv[1:] or parts:
+    parts = {"accuracy": accuracy, "speed": speed, "models": models, "settings": settings}
+    for part in sys.argv[1:] or ("accuracy", "speed", "models"):
         parts[part]()

@@ -91,6 +91,7 @@ def test_bare_ground_gives_empty_products(tmp_path, run):
         (("--terrain", "a.tif", "--surface", "a.tif"), "would replace the file of --terrain"),
         (("--surface", "a.png"), "end it with .tif"),
         (("--segments", "a.gpkg"), "use --model buildings-segments"),
+        (("--set", "shape=disc"), "buildings are rectangles"),
     ],
 )
 def test_bad_requests_are_refused_before_any_work(tmp_path, monkeypatch, run, words, complaint):

@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
+from mppflow.errors import SettingsError
 from mppflow.evidence.evidence import Evidence, Ground, Observer
 from mppflow.settings import Settings
 from mppflow.shapes.marks import MarkRanges
@@ -43,6 +44,8 @@ class Elevation(Evidence):
     ) -> Observer:
         from mppflow.evidence.elevation.observer import ElevationObserver
 
+        if shape != "rectangle":
+            raise SettingsError(f"buildings are rectangles: leave out the shape '{shape}'")
         grid = getattr(ground, "grid", None)
         stride = max(round(1 / min(grid.scale)), 1) if grid else 1
         return ElevationObserver(self, bounds, resolution, ranges, stride)
