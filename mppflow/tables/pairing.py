@@ -43,6 +43,17 @@ def labelled_images(folder: Location) -> list[tuple[str, str]]:
     return [(_only(images[name]), _only(labels[name])) for name in sorted(images)]
 
 
+def image_files(folder: Location) -> list[str]:
+    """The images of a folder, or of its images/, whether or not they have labels."""
+    image_folder = _subfolder(folder, ("images",)) or folder
+    if not (images := _by_name(image_folder, IMAGE_SUFFIXES)):
+        raise TableError(
+            f"{image_folder} holds no images ({', '.join(IMAGE_SUFFIXES)}): name an image, or the "
+            "folder that they lie in"
+        )
+    return [path for paths in images.values() for path in paths]
+
+
 def label_files(folder: Location) -> dict[str, str]:
     """The label files of a folder, or of its labels/, by the name of their scene."""
     candidates = _label_candidates(_subfolder(folder, LABEL_FOLDERS) or folder)

@@ -16,11 +16,20 @@ CREDIT = "Credit and terms"
 
 def card_of(model: Model, making: Sequence[str], validation: Cases, credit: str = "") -> str:
     """Whatever else the model's present card says is kept, since its terms bind this model too."""
+    return _card(model, making, _figures(model, validation), credit)
+
+
+def card_without_figures(model: Model, making: Sequence[str], credit: str = "") -> str:
+    """For a model that was fitted without labels."""
+    return _card(model, making, "", credit)
+
+
+def _card(model: Model, making: Sequence[str], figures: str, credit: str) -> str:
     paragraphs = dict.fromkeys([*_inherited(model.card), *_paragraphs(credit)])
     sections = {
         PURPOSE: _purpose(model),
         MAKING: "\n".join(f"- {line}" for line in making),
-        FIGURES: _figures(model, validation),
+        FIGURES: figures,
         CREDIT: "\n\n".join(paragraphs),
     }
     parts = [f"## {title}\n\n{text}" for title, text in sections.items() if text]

@@ -68,7 +68,7 @@ class TrainingRequest(Settings):
             require_network(base)
         device, checkpoint = self._device(), self._checkpoint()
         credit = read_text(self.credit, SettingsError) if self.credit else ""
-        _check_output(self.output)
+        check_output(self.output)
         resolution = self.resolution or (base.settings.resolution if base else RESOLUTION)
         simulated = simulated_examples(self.simulated, resolution)
         name, label = self._name(), self._label(base)
@@ -92,7 +92,7 @@ class TrainingRequest(Settings):
                 seed=self.seed,
             )
         model = refit(
-            model.with_settings(version=self.version or _next_version(name, base), **habits),
+            model.with_settings(version=self.version or next_version(name, base), **habits),
             *split,
             method=self.method,
             network_steps=self.steps,
@@ -129,14 +129,14 @@ class TrainingRequest(Settings):
         return "cuda" if has_gpu else "cpu"
 
 
-def _next_version(name: str, base: Model | None) -> str:
+def next_version(name: str, base: Model | None) -> str:
     if base is None or base.settings.name != name:
         return ModelSettings.model_fields["version"].default
     version = base.settings.version
     return str(int(version) + 1) if version.isdecimal() else f"{version}.1"
 
 
-def _check_output(output: str) -> None:
+def check_output(output: str) -> None:
     system, path = filesystem(output)
     if system.isfile(path):
         raise SettingsError(f"{output} is a file, and a model is a folder: choose another -o")

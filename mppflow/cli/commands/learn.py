@@ -2,7 +2,10 @@ from typing import Any
 
 import click
 
+from mppflow.cli.model_options import model_options
 from mppflow.cli.training import fit_and_report, fitting_options
+
+ADAPTING = ("diameter", "width", "length", "set")
 
 
 @click.command()
@@ -10,10 +13,30 @@ from mppflow.cli.training import fit_and_report, fitting_options
 @click.option("-o", "--output", required=True, metavar="MODEL", help="The folder to write.")
 @click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
 @fitting_options
+@model_options
 def learn(**given: Any) -> None:
     """Fit a model's energy, scores and thresholds to DATA, a folder of images and labels.
 
     The network stays as it is. Folders train/ and val/ are used if DATA has them; otherwise it is
     split by scene.
+
+    The model harbour needs no labels. DATA is then an image or a folder of them, and the weight
+    of alignment is learned by stochastic EM, on the busiest megapixel.
     """
-    fit_and_report(given)
+    from mppflow.cli.progress import progress_display
+    from mppflow.errors import SettingsError
+    from mppflow.models.model import load_model
+    from mppflow.pipeline.options import DetectOptions
+    from mppflow.training.unlabelled import UnlabelledRequest
+
+    adapting = {name: value for name in ADAPTING if (value := given.pop(name))}
+    base = load_model(given["model"])
+    if base.settings.evidence is None:
+        for name in adapting:
+            raise SettingsError(f"--{name} is for models without a network: leave it out")
+        fit_and_report(given)
+        return
+    request = UnlabelledRequest.checked({k: v for k, v in given.items() if v is not None})
+    with progress_display() as progress:
+        model, account = request.learn(DetectOptions.checked(adapting).applied_to(base), progress)
+    click.echo(f"{request.output}: {model.title}\n{account}", err=True)

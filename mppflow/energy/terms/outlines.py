@@ -31,9 +31,9 @@ def gradient(y: Item, threshold: Value = 0.4, growth: Value = 0.0) -> Value:
 
 
 @term(is_data=True)
-def aground(y: Item, enough: Value = 0.2) -> Value:
-    """1 with no water round the outline, and 0 from a share of `enough`."""
-    return relu(1 - y.m5 / enough)
+def way_out(y: Item) -> Value:
+    """A boat has water beyond one end. A stretch of dock has none, and nor has a car on a quay."""
+    return -y.m5
 
 
 @term(is_data=True)
@@ -43,9 +43,9 @@ def dullness(y: Item, enough: Value = 1.7) -> Value:
 
 
 @term(is_data=True)
-def bow(y: Item) -> Value:
-    """0 if the gradient closes round one end. Along a stretch of dock it does at neither."""
-    return 1 - y.m7
+def plainness(y: Item, enough: Value = 0.3) -> Value:
+    """A deck changes along its length, by edges that stop at the hull's. A pier is even."""
+    return relu(enough - y.m7)
 
 
 @term()

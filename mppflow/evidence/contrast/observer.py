@@ -12,7 +12,7 @@ from mppflow.evidence.contrast import Contrast
 from mppflow.evidence.contrast.docks import berth_angles
 from mppflow.evidence.contrast.guesses import BLUR_RADIUS, bank_for, best_outlines, directions_of
 from mppflow.evidence.contrast.levels import grey_of
-from mppflow.evidence.contrast.probe import WATER_GAP, contrast_probe
+from mppflow.evidence.contrast.probe import AHEAD, contrast_probe
 from mppflow.evidence.contrast.survey import Survey
 from mppflow.evidence.contrast.water import (
     cells_of,
@@ -94,7 +94,7 @@ class ContrastObserver:
     @property
     def _reach(self) -> int:
         """How far from a centre the probe's pixels lie. Even."""
-        beyond = max(self.settings.ring * math.sqrt(2), WATER_GAP, BLUR_RADIUS) + 2
+        beyond = max(self.settings.ring * math.sqrt(2), max(AHEAD), BLUR_RADIUS) + 2
         return 2 * math.ceil((self.ranges.longest_diagonal / 2 + beyond) / 2)
 
     @property
