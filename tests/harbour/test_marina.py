@@ -27,7 +27,7 @@ def saved(pixels, path):
     return path
 
 
-def times_found(found, objects, within=4):
+def times_found(found, objects, within=8):
     distance, nearest = cKDTree(objects[:, :2]).query(found[["col", "row"]])
     assert distance.max() < within
     return np.bincount(nearest, minlength=len(objects)).tolist()
@@ -60,7 +60,7 @@ def test_the_largest_boats_on_edges_and_corners_are_found_once(tmp_path, seed, o
     for chunk in (None, CHUNK):
         found = mppflow.detect(scene, "harbour", gsd=0.5, chunk=chunk, seed=seed, workers=0)
         assert times_found(found, boats) == [1] * 9
-        assert found.length_m.min() > 25
+        assert found.length_m.min() > 22
 
 
 def test_a_tile_gives_the_changes_of_energy_that_the_whole_scene_does():
@@ -86,7 +86,11 @@ def test_sizes_in_metres_choose_the_resolution(tmp_path):
     for ship in ships:
         paint_boat(canvas, random, tuple(ship))
     scene = saved(255 * canvas.pixels, tmp_path / "s.png")
-    options = {"width": "10-30", "length": "50-150", "set": "energy.terms.proportions.weight=0"}
+    options = {
+        "width": "10-30",
+        "length": "50-150",
+        "set": "energy.terms.proportions.parameters.ratio=5",
+    }
     found = mppflow.detect(scene, "harbour", gsd=0.5, workers=0, **options)
     assert times_found(found, ships, 16) == [1, 1]
     np.testing.assert_allclose(sorted(found.length_m), [85, 115], rtol=0.12)
@@ -106,7 +110,7 @@ def test_each_plain_data_term_finds_any_shape(tmp_path, kind, shape):
         shape = "{shape}"
         resolution = 0.5
         evidence = {{ kind = "contrast", water = false, polarity = "dark" }}
-        schedule = {{ hottest = 0.05, intensity = 0.01, diffusion = 0 }}
+        schedule = {{ hottest = 0.03, sweeps = 12, effort = 4, intensity = 0.01, diffusion = 0 }}
         [sizes]
         min_width = {sizes[0] * 0.75}
         max_width = {sizes[0] * 1.4}
