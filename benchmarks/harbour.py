@@ -61,7 +61,8 @@ def detected(scenes: Scenes, model: object = "harbour", **options: object) -> li
 def water_mask(image: Path) -> np.ndarray:
     scene = open_scene_for(HARBOUR, image, gsd=GSD)
     bounds: Window = scene.grid.bounds
-    return observer_of(HARBOUR, scene, bounds).waters(scene, bounds).mask
+    mask = observer_of(HARBOUR, scene, bounds).waters(scene, bounds.aligned(2)).mask
+    return mask[: bounds.height, : bounds.width]
 
 
 def blobs(example: Example, mask: np.ndarray, sigma: float) -> Matches:

@@ -102,7 +102,7 @@ def test_the_gradient_is_the_flux_through_the_outline():
         ("rectangle", (32, 32, 12, 24, 0.5), 4),
     ):
         got = measures(grey, np.array([outline], float), {"shape": shape})[0, probe.FLUX]
-        assert got == pytest.approx(0.4 * area_over_perimeter / 12, rel=0.06)
+        assert 0.9 < got / (0.4 * area_over_perimeter / 12) < 1  # a sampled Gaussian reads low
 
 
 def test_an_overlap_of_9_percent_is_allowed_and_one_of_11_is_not():

@@ -59,7 +59,7 @@ def proportions(y: Item, ratio: Value = 2.8) -> Value:
 
 
 @term(2, Pooling.SUM, directed=True)
-def abreast(y: Item, z: Item, pair: Pair, tolerance: Value = 0.349, gap: Value = 5.0) -> Value:
+def abreast(y: Item, z: Item, pair: Pair, tolerance: Value = 0.349, gap: Value = 7.0) -> Value:
     """−1 for each parallel neighbour alongside, unless y lies askew to its berth."""
     squared = tolerance * tolerance
     turn = minimum(acos(abs(y.cos * z.cos + y.sin * z.sin)), tolerance + 0 * pair.dx)

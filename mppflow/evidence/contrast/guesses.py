@@ -11,7 +11,7 @@ from scipy import ndimage
 from mppflow.evidence.contrast.probe import outline_point
 from mppflow.shapes.marks import MarkRanges
 
-BLUR, BLUR_RADIUS = 0.7, 3
+BLUR, BLUR_RADIUS = 0.55, 2
 FAINT = 12.0  # a slope of this many grey levels a pixel counts for 0.7 of a sharp edge
 POINTS, DIRECTIONS, UNIT = 24, 16, 256
 LENGTH_STEP, WIDTH_STEP = 1.25, 1.35

@@ -66,6 +66,7 @@ class ContrastObserver:
         return sites_from_guesses(logits, marks, keep, self.ranges, layers, spread=2.0)
 
     def waters(self, ground: Ground, window: Window) -> Waters:
+        """In a window with even edges."""
         size = window.height, window.width
         whole = Waters(
             np.full(size, not self.settings.water),
