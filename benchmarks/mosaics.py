@@ -6,20 +6,30 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from rasterio.transform import from_origin
-from real_data import dota_examples
+from real_data import DATA, dota_examples
 
+from mppflow.learning.examples import Example
+from mppflow.models.model import load_model
 from mppflow.shapes.objects import Objects, shifted
 from mppflow.shapes.window import Window
+from mppflow.training.examples import read_examples
 
 PIECE = 256
 USUAL_DENSITY = 400  # objects a megapixel
 
 
+def _examples(model: str) -> list[Example]:
+    if model == "trees":
+        return read_examples(DATA / "trees/naip_urban/train", load_model(model).settings.resolution)
+    kind = "ship" if model == "boats" else "vehicle"
+    return dota_examples("train", kind) + dota_examples("val", kind)
+
+
 @cache
-def _pieces() -> list[tuple[np.ndarray, Objects]]:
+def _pieces(model: str) -> list[tuple[np.ndarray, Objects]]:
     """Squares of the training and validation scenes, with no black border, the fullest first."""
     pieces = []
-    for example in dota_examples("train") + dota_examples("val"):
+    for example in _examples(model):
         height, width = example.pixels.shape[:2]
         bounds = Window(0, 0, width, height)
         for tile in Window(0, 0, width // PIECE * PIECE, height // PIECE * PIECE).tiles(PIECE):
@@ -37,16 +47,18 @@ def write_mosaic(
     seed: int = 0,
     origin: tuple[float, float] = (500_000, 4_000_000),
     density: float = USUAL_DENSITY,
+    model: str = "vehicles",
 ) -> Objects:
-    """A GeoTIFF at 0.5 m with at least `density` vehicles a megapixel on average, and its truth."""
-    pieces, rng, bounds = _pieces(), np.random.default_rng(seed), Window(0, 0, width, height)
+    """A GeoTIFF for a model, with at least `density` objects a megapixel, and its truth."""
+    pieces, rng, bounds = _pieces(model), np.random.default_rng(seed), Window(0, 0, width, height)
+    resolution = load_model(model).settings.resolution
     means = np.cumsum([len(objects) for _, objects in pieces]) / np.arange(1, len(pieces) + 1)
     pool = max(int((means >= density * PIECE**2 / 1e6).sum()), 1)
     truth, order = [], []
     with rasterio.open(
         *(path, "w", "GTiff", width, height, 3),
         crs="EPSG:32611",
-        transform=from_origin(*origin, 0.5, 0.5),
+        transform=from_origin(*origin, resolution, resolution),
         dtype="uint8",
         photometric="rgb",
         tiled=True,

@@ -1,6 +1,7 @@
 """The whole `detect` command on mosaics of real scenes. Run it on a quiet machine.
 
 python benchmarks/speed.py throughput [--megapixels 60]
+python benchmarks/speed.py networks [--megapixels 30]
 python benchmarks/speed.py scaling [--megapixels 100]
 """
 
@@ -35,9 +36,10 @@ class Run(NamedTuple):
     worker_gib: float
 
 
-def timed(scene: Path, workers: int) -> Run:
+def timed(scene: Path, workers: int, model: str = "vehicles") -> Run:
     table, peaks = scene.with_suffix(".parquet"), Counter[int]()
     command = [*MPPFLOW, "detect", scene, "-o", table, "--workers", workers, "--timings"]
+    command += ["--model", model]
     start, used = time.perf_counter(), _children_seconds()
     with TemporaryFile("w+") as log:
         client = psutil.Popen(list(map(str, command)), stderr=log)
@@ -95,9 +97,9 @@ def big_unet_speed(_: int) -> float:
     return 512**2 / 1e6 / min(map(seconds, 2 * [torch.contiguous_format, torch.channels_last]))
 
 
-def mosaic(folder: str, megapixels: float) -> tuple[Path, int]:
+def mosaic(folder: str, megapixels: float, model: str = "vehicles") -> tuple[Path, int]:
     side, scene = round((megapixels * 1e6) ** 0.5), Path(folder, f"{megapixels}.tif")
-    return scene, len(write_mosaic(scene, side, side))
+    return scene, len(write_mosaic(scene, side, side, model=model))
 
 
 @click.group(help=__doc__)
@@ -131,6 +133,19 @@ def throughput(megapixels: float) -> None:
     start = time.perf_counter()
     subprocess.run([*MPPFLOW, "--help"], check=True, capture_output=True)
     print(f"\n--help: {time.perf_counter() - start:.2f} s")
+
+
+@main.command()
+@click.option("--megapixels", default=30.0)
+def networks(megapixels: float) -> None:
+    """Each model with a network, on a mosaic of its own objects at its own resolution."""
+    print("| model | objects a megapixel | megapixels a second | worker GiB |\n|---|---|---|---|")
+    for model in ("vehicles", "boats", "trees"):
+        with TemporaryDirectory() as folder:
+            timed(mosaic(folder, 0.3, model)[0], 1, model)
+            run = timed(mosaic(folder, megapixels, model)[0], usual_worker_count(), model)
+        figures = f"{megapixels / run.seconds:.2f} | {run.worker_gib:.2f}"
+        print(f"| {model} | {run.objects / megapixels:.0f} | {figures} |", flush=True)
 
 
 @main.command()

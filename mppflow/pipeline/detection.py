@@ -137,9 +137,10 @@ class Detection:
         chunks = self._filled if kind == "table" else sorted(self.chunks)
         if self._job.describe and not chunks:  # an empty table has the model's own columns too
             yield schema_with(self._job.describe(no_objects()).columns).empty_table()
-        with ThreadPoolExecutor(PARTS_AT_ONCE) as threads:
-            for at in range(0, len(chunks), PARTS_AT_ONCE):
-                yield from threads.map(read, chunks[at : at + PARTS_AT_ONCE])
+        at_once = PARTS_AT_ONCE if is_remote(self._root) else 1  # each thread keeps a heap
+        with ThreadPoolExecutor(at_once) as threads:
+            for at in range(0, len(chunks), at_once):
+                yield from threads.map(read, chunks[at : at + at_once])
 
     def table(self) -> pa.Table:
         return joined_tables(self.tables())
