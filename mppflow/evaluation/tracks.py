@@ -25,6 +25,14 @@ class Tracks(NamedTuple):
         return Tracks(*(column[chosen] for column in self))
 
 
+class Pairs(NamedTuple):
+    """The objects and truths of one frame that may match, with a cost in [0, 1]."""
+
+    ours: Indices
+    theirs: Indices
+    cost: NDArray[np.float64]
+
+
 @dataclass(frozen=True)
 class TrackMetrics:
     frames: int
@@ -43,20 +51,22 @@ class TrackMetrics:
 
 
 def track_metrics(
-    found: Tracks, truth: Tracks, within: float, difficult: np.ndarray | None = None
+    found: Tracks, truth: Tracks, pairs: Pairs, difficult: np.ndarray | None = None
 ) -> TrackMetrics:
     """`difficult` truths, and the objects that match them, count neither way."""
     frames = len(np.union1d(found.frame, truth.frame))
-    ours, theirs, distance = _near(found, truth, within)
+    ours, theirs, cost = pairs
     if difficult is not None and difficult.any():
-        chosen = _best(ours, theirs, 1 - distance / within / (len(ours) + 1))
+        chosen = best_of(ours, theirs, 1 - cost / (len(ours) + 1))
         is_counted = ~np.isin(np.arange(len(found.frame)), ours[chosen][difficult[theirs[chosen]]])
         found, truth = found.only(is_counted), truth.only(~difficult)
-        ours, theirs, distance = _near(found, truth, within)
-    is_hit, switches = _followed(found, truth, ours, theirs, distance / within)
+        kept = is_counted[ours] & ~difficult[theirs]
+        ours, theirs = is_counted.cumsum()[ours[kept]] - 1, (~difficult).cumsum()[theirs[kept]] - 1
+        cost = cost[kept]
+    is_hit, switches = _followed(found, truth, ours, theirs, cost)
 
-    pairs, shared = np.unique([found.track[ours], truth.track[theirs]], axis=1, return_counts=True)
-    agreed = int(shared[_best(*pairs, shared)].sum())
+    labels, shared = np.unique([found.track[ours], truth.track[theirs]], axis=1, return_counts=True)
+    agreed = int(shared[best_of(labels[0], labels[1], shared)].sum())
     _, track, length = np.unique(truth.track, return_inverse=True, return_counts=True)
     covered = np.bincount(track, is_hit) / length
     hits, truths, count = int(is_hit.sum()), len(truth.frame), len(found.frame)
@@ -88,16 +98,16 @@ def standing(truth: Tracks, speed: float, span: int = 2) -> NDArray[np.bool_]:
     return (travel < speed * np.maximum(frames, 1))[np.argsort(order)]
 
 
-def _near(found: Tracks, truth: Tracks, within: float) -> tuple[Indices, Indices, np.ndarray]:
-    """Pairs of one frame, in the order of the frames."""
+def near(found: Tracks, truth: Tracks, within: float) -> Pairs:
+    """In the order of the frames. The cost is the squared distance, as a share of the largest."""
     one, other = (KDTree(np.c_[side.place, 2 * within * side.frame]) for side in (found, truth))
     pairs = one.sparse_distance_matrix(other, within, output_type="ndarray")
     pairs = pairs[np.lexsort((pairs["i"], pairs["j"], truth.frame[pairs["j"]]))]
-    return pairs["i"], pairs["j"], pairs["v"]
+    return Pairs(pairs["i"], pairs["j"], (pairs["v"] / within) ** 2)
 
 
 def _followed(
-    found: Tracks, truth: Tracks, ours: Indices, theirs: Indices, distance: np.ndarray
+    found: Tracks, truth: Tracks, ours: Indices, theirs: Indices, cost: np.ndarray
 ) -> tuple[NDArray[np.bool_], int]:
     """A truth keeps its last partner while that is near. The others are matched anew."""
     is_hit, is_taken = np.zeros(len(truth.frame), bool), np.zeros(len(found.frame), bool)
@@ -108,7 +118,7 @@ def _followed(
             if partners.get(truth.track[other]) == found.track[one] and not is_taken[one]:
                 is_taken[one] = is_hit[other] = True
         pairs = pairs[~is_taken[ours[pairs]] & ~is_hit[theirs[pairs]]]
-        pairs = pairs[_best(ours[pairs], theirs[pairs], len(pairs) + 1 - distance[pairs] ** 2)]
+        pairs = pairs[best_of(ours[pairs], theirs[pairs], len(pairs) + 1 - cost[pairs])]
         is_hit[theirs[pairs]] = True
         for ours_now, true in zip(
             found.track[ours[pairs]], truth.track[theirs[pairs]], strict=True
@@ -118,7 +128,7 @@ def _followed(
     return is_hit, switches
 
 
-def _best(one: np.ndarray, other: np.ndarray, gain: np.ndarray) -> Indices:
+def best_of(one: np.ndarray, other: np.ndarray, gain: np.ndarray) -> Indices:
     """The pairs of greatest total gain that share no member, found group by connected group."""
     if not len(gain):
         return np.empty(0, np.intp)

@@ -20,6 +20,10 @@ const swatch = (colour, name) => [element("i", { style: `background: ${colour}` 
 function colourings(objects) {
   const { colours } = report;
   const ways = {};
+  if (objects.track) {
+    const shade = (i) => Math.abs(objects.track[i]) % colours.tracks.length;
+    ways.track = { name: "track", palette: colours.tracks, shade, legend: () => [] };
+  }
   if (report.truth) {
     ways.truth = {
       name: "match with the truth",

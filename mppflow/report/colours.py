@@ -9,4 +9,5 @@ BACKGROUND = "#12171d"  # where a scene has no data
 
 SCORE = ["#ff2f92", "#ff8a2a", "#ffe11a", "#7dffb0"]  # from 0 to 1
 SHARES = ["#ff8c14", "#f4f4f4", "#19b5ff"]  # from all prior to all data
+TRACKS = ["#2ee6ff", "#ffe11a", "#ff5ca8", "#7dff6e", "#ff8a2a", "#b48cff", "#5aa0ff", "#ff4a4a"]
 DENSITY = ["#cfe5f5", "#4aa3d8", "#0b5c9c", "#081f4d"]

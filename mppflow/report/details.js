@@ -29,6 +29,8 @@ function objectMeasures(objects, i) {
   return [
     ["Label", report.labels[objects.label[i]]],
     report.scored && ["Score", scoreText(objects.score[i])],
+    measure("Track", objects.track, 0, ""),
+    measure("Speed", objects.speed_mps, 1, " m/s"),
     measure("Length", objects.length_m, 1, " m"),
     measure("Width", objects.width_m, 1, " m"),
     measure("Height", objects.height_m, 1, " m"),

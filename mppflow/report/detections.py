@@ -20,6 +20,7 @@ from mppflow.tables.placing import on_grid
 
 GROUND = ("length_m", "width_m", "heading_deg")
 MEASURES = (*GROUND, "height_m", "data_share", "prior_share")
+OF_TRACKS = ("frame", "track", "speed_mps")
 EDGE = 4  # pixels by which a centre may clear the scene
 MOST_IDS = 50_000  # ids are random, so they do not compress
 
@@ -45,11 +46,16 @@ class Detections:
 
 
 def place_detections(
-    layers: Iterable[Layer], scene: Scene, with_terms: bool = True, by_name: bool = False
+    layers: Iterable[Layer],
+    scene: Scene,
+    with_terms: bool = True,
+    by_name: bool = False,
+    sequence: bool = False,
 ) -> Detections:
     """The rows that lie in the scene and, if `by_name`, also carry its name."""
     placed, scores, codes = [no_objects()], [np.empty(0)], [np.empty(0, np.int32)]
-    measures: dict[str, list[NDArray]] = {name: [np.empty(0, np.float32)] for name in MEASURES}
+    wanted = MEASURES + OF_TRACKS * sequence
+    measures: dict[str, list[NDArray]] = {name: [np.empty(0, np.float32)] for name in wanted}
     labels: dict[str, int] = {}
     rounds = [np.empty(0, bool)]
     models: set[str] = set()
@@ -67,7 +73,7 @@ def place_detections(
         rounds.append(ellipses_among(layer.geometries)[0])
         scores.append(layer.scores)
         scored |= any(batch[name].notna().any() for name in SCORE_COLUMNS if name in batch)
-        for name, values in _measures(batch, objects, scene).items():
+        for name, values in _measures(batch, wanted, objects, scene).items():
             measures[name].append(values)
         code, names = pd.factorize(layer.classes)
         known = [labels.setdefault(name or "object", len(labels)) for name in names]
@@ -123,9 +129,11 @@ def _inside(layer: Layer, scene: Scene) -> tuple[Layer, Objects]:
     return layer[inside], objects[inside]
 
 
-def _measures(batch: pd.DataFrame, objects: Objects, scene: Scene) -> Columns:
+def _measures(
+    batch: pd.DataFrame, names: tuple[str, ...], objects: Objects, scene: Scene
+) -> Columns:
     """Sizes and headings that the table lacks are taken from the outlines."""
-    columns = {name: _numbers(batch, name).astype(np.float32) for name in MEASURES}
+    columns = {name: _numbers(batch, name).astype(np.float32) for name in names}
     lacking = np.isnan(columns["length_m"]) & np.isfinite(objects).all(axis=1)
     if lacking.any():
         for name, values in zip(GROUND, scene.grid.on_ground(objects[lacking]), strict=True):

@@ -112,15 +112,15 @@ class _Pyramid:
                 image.paste(self._build(quarter, finer), corner)
             image = image.reduce(2)
         if window == self.bounds or self.scene.may_have_data(window):
-            self.made.append(_encoded(image, cover, reduction))
+            self.made.append(encoded(image, cover, reduction))
         return image
 
 
 def _full_resolution(scene: Scene, window: Window) -> Tile:
-    return _encoded(read_reduced(scene, window, 1), window, 1)
+    return encoded(read_reduced(scene, window, 1), window, 1)
 
 
-def _encoded(image: Image.Image, window: Window, reduction: int) -> Tile:
+def encoded(image: Image.Image, window: Window, reduction: int) -> Tile:
     content = io.BytesIO()
     image.save(content, "WEBP", quality=85 if reduction == 1 else 65, method=2)
     left, top, right, bottom = window

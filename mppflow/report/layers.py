@@ -19,7 +19,7 @@ def object_layer(found: Detections, comparison: Comparison | None) -> dict[str, 
     layer = _layer(found.objects, found.score, found.is_round)
     columns = layer["columns"]
     for name, values in found.measures.items():
-        if name == "heading_deg":
+        if name in ("heading_deg", "frame", "track"):
             # Rounded down, so that every object stays in its own sector of the rose.
             columns[name] = pack_column(np.floor(values), 1)
         else:

@@ -3,12 +3,13 @@
 import io
 import math
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -49,9 +50,7 @@ def overlay(
     scene: Scene, found: Detections, comparison: Comparison | None, progress: Progress = silent
 ) -> bytes:
     """A PNG with a caption beneath. A small scene is enlarged and a large one reduced."""
-    longest = max(scene.grid.bounds.width, scene.grid.bounds.height)
-    zoom = math.ceil(LEAST_SIDE / longest) / math.ceil(longest / MOST_SIDE)
-    objects, inks = found.objects, _inks(found, comparison)
+    zoom, objects, inks = _zoom(scene), found.objects, _inks(found, comparison)
     is_round = np.broadcast_to(found.is_round, len(found))
     if comparison:
         missed = comparison.truth[np.isnan(comparison.found_at)]
@@ -60,7 +59,38 @@ def overlay(
         inks = np.vstack([inks, to_rgba_array(colours.MISSED).repeat(len(missed), axis=0)])
     picture = _picture(scene, objects, is_round, inks, zoom, progress)
     width = max(picture.width, LEAST_SIDE // 2)
-    caption = _caption(scene, found, comparison, width, scene.grid.resolution / zoom)
+    return _above(picture, _caption(scene, found, comparison, width, scene.grid.resolution / zoom))
+
+
+def track_overlay(scene: Scene, found: Detections, scaled: bool, progress: Progress) -> bytes:
+    """Every track as a line, on the first frame with its objects. They come by frame."""
+    frame, track = (
+        found.measures.get(name, np.empty(0)).astype(int) for name in ("frame", "track")
+    )
+    zoom, inks = _zoom(scene), to_rgba_array(colours.TRACKS)[track % len(colours.TRACKS)]
+    is_first = frame == 0
+    is_round = np.broadcast_to(found.is_round, len(found))[is_first]
+    picture = _picture(scene, found.objects[is_first], is_round, inks[is_first], zoom, progress)
+    order = np.argsort(track, kind="stable")[np.sum(track < 0) :]
+    paths = [
+        rows for rows in np.split(order, np.flatnonzero(np.diff(track[order])) + 1) if rows.size
+    ]
+    figure, axes = _sheet(*picture.size)
+    lines = [found.objects[rows, :2] * zoom for rows in paths]
+    axes.add_collection(LineCollection(lines, colors=inks[[rows[0] for rows in paths]], lw=1.5))
+    drawn = _rendered(figure, picture.size)
+    picture.paste(drawn, mask=drawn)
+    width, metres = max(picture.width, LEAST_SIDE // 2), scaled * scene.grid.resolution / zoom
+    return _above(picture, _caption(scene, replace(found, scored=False), None, width, metres))
+
+
+def _zoom(scene: Scene) -> float:
+    longest = max(scene.grid.bounds.width, scene.grid.bounds.height)
+    return math.ceil(LEAST_SIDE / longest) / math.ceil(longest / MOST_SIDE)
+
+
+def _above(picture: Image.Image, caption: Image.Image) -> bytes:
+    width = caption.width
     sheet = Image.new("RGB", (width, picture.height + caption.height), colours.BACKGROUND)
     sheet.paste(picture, ((width - picture.width) // 2, 0))
     sheet.paste(caption, (0, picture.height))
@@ -116,7 +146,7 @@ def _with_dots(image: Image.Image, centres: NDArray, inks: NDArray, side: int) -
 def _caption(
     scene: Scene, found: Detections, comparison: Comparison | None, width: int, metres: float
 ) -> Image.Image:
-    """The name, the count, a key and a scale bar, for pixels that are `metres` wide."""
+    """The name, the count, a key and a scale bar, for pixels that are `metres` wide, unless 0."""
     unit = width / 90  # the height of a letter
     size = (width, round(4.6 * unit))
     upper, lower = 1.5 * unit, 3.3 * unit
@@ -131,12 +161,13 @@ def _caption(
     kind = _shortened(", ".join(found.models), 40)
     write(unit, lower, f"{len(found):,} object{'s' * (len(found) != 1)}{kind and ' · ' + kind}")
 
-    power = 10 ** math.floor(math.log10(12 * unit * metres))
-    length = max(k * power for k in (1, 2, 5) if k * power <= 12 * unit * metres)
     right = width - unit
-    axes.hlines(upper, right - length / metres, right, colors="white", linewidth=unit / 4)
-    named = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
-    write(right - length / metres - unit / 2, upper, named, "right")
+    if metres:
+        power = 10 ** math.floor(math.log10(12 * unit * metres))
+        length = max(k * power for k in (1, 2, 5) if k * power <= 12 * unit * metres)
+        axes.hlines(upper, right - length / metres, right, colors="white", linewidth=unit / 4)
+        named = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
+        write(right - length / metres - unit / 2, upper, named, "right")
 
     if comparison:
         key = [

@@ -24,6 +24,7 @@ class Page {
     this.redrawMap = oncePerFrame(() => this.drawMap());
     this.map = new MapView(byId("map"), this.redrawMap, (place) => this.select(this.objectAt(place)));
     this.density = new DensityMap(byId("density"), objects, (x, y) => this.map.goTo(x, y, Math.max(this.map.zoom, 2)));
+    if (report.frames) this.player = new Player({ frame: [], track: [], ...objects }, () => this.followSelected());
     this.connectControls();
     if (truth) this.showAccuracy();
     if (report.best.length) this.selected = { layer: objects, i: report.best[0] };
@@ -83,6 +84,7 @@ class Page {
   figures(threshold) {
     const { shown, objects } = this;
     const figures = [[shown.length < objects.x.length ? `of ${whole(objects.x.length)} objects` : "objects", whole(shown.length)]];
+    if (this.player) figures.push(["tracks", whole(this.player.tracks)], ["frames", whole(report.frames.length)]);
     if (report.labels.length > 1) {
       const counts = countInBins(objects.label, shown, 0, 1, report.labels.length);
       const commonest = [...counts.keys()].sort((one, other) => counts[other] - counts[one]).slice(0, 6);
@@ -105,7 +107,7 @@ class Page {
   // The layers on the map, each with the objects of it that are shown and their colouring.
   layers() {
     if (!byId("outlines").checked) return [];
-    const layers = [[this.objects, this.shown, this.colouring]];
+    const layers = [[this.objects, this.player?.present(this.shown) ?? this.shown, this.colouring]];
     if (this.colouring === this.colourings.truth) {
       layers.push([this.truth, this.missed, { palette: [report.colours.missed], shade: () => 0 }]);
     }
@@ -117,8 +119,17 @@ class Page {
     return picks.filter(Boolean).sort((one, other) => one.remoteness - other.remoteness)[0] ?? null;
   }
 
+  // A selection stays with its track, also through frames that lack it.
+  followSelected() {
+    const { objects, followed } = this;
+    const i = this.player.present(this.shown).find((i) => followed >= 0 && objects.track[i] === followed);
+    this.select(i === undefined ? null : { layer: objects, i });
+    this.followed = followed;
+  }
+
   select(selected) {
     this.selected = selected;
+    this.followed = selected?.layer.track?.[selected.i];
     const { palette, shade } = this.colouring;
     const colour = selected && (selected.layer.isTruth ? report.colours.missed : palette[shade(selected.i)]);
     showSelected(selected, colour);
@@ -129,6 +140,7 @@ class Page {
     const { map, selected } = this;
     const target = surface(map.canvas);
     drawImagery(target, map, this.redrawMap);
+    if (byId("outlines").checked) this.player?.drawTrails(target, map, this.objects, this.shown, this.colouring);
     for (const [layer, shown, colouring] of this.layers()) drawLayer(target, map, layer, shown, colouring);
     if (selected) drawRing(target, map, selected.layer, selected.i);
     this.density.draw(boxOf(target, map));

@@ -4,6 +4,7 @@ import base64
 import hashlib
 import html
 import json
+from collections.abc import Sequence
 from importlib import resources
 from string import Template
 from typing import Any
@@ -16,6 +17,7 @@ from mppflow.report import colours, layers
 from mppflow.report.close_ups import close_ups
 from mppflow.report.comparison import Comparison
 from mppflow.report.detections import Detections
+from mppflow.report.frames import frame_tiles
 from mppflow.report.imagery import make_tiles
 from mppflow.report.packing import packed_size
 from mppflow.scenes.scene import Scene
@@ -26,7 +28,8 @@ TERMS_PART = 0.55  # of the bytes that the objects leave; imagery takes the rest
 LEAST_IMAGERY = 0.05  # of all the bytes
 CHIP = 40  # pixels across, at least
 LATTICE = 16  # cells each way, in which the page interpolates coordinates
-SCRIPTS = ("basics", "data", "colours", "drawing", "map", "charts", "density", "details", "page")
+SCRIPTS = ("basics", "data", "colours", "drawing", "map", "charts", "density", "details")
+SCRIPTS += ("playback", "page")
 
 
 def page(
@@ -35,11 +38,15 @@ def page(
     comparison: Comparison | None,
     progress: Progress = silent,
     most_bytes: int = MOST_BYTES,
+    frames: Sequence[Scene] = (),
+    scaled: bool = True,
 ) -> bytes:
+    """With `frames`, it plays them. Unless `scaled`, the size of a pixel is not known."""
     objects = layers.object_layer(found, comparison)
     chip = max(CHIP, 3 * (objects["usual_length"] or 0))
     best = [int(found.score.argmax())] if len(found) else []
-    notices = []
+    best = [] if frames else best
+    notices = [] if scaled else ["The pixel size is not known: a pixel is shown as a metre."]
     if found.left_out:
         notices.append(f"{found.left_out:,} of the table's rows are not of this scene.")
     if not len(found):
@@ -68,8 +75,12 @@ def page(
     left -= sum(packed_size(block["columns"]) for block in blocks)
     if step is None:
         notices.append("The share of each term is left out to keep this file small.")
-    vital = close_ups(_on_show(found, comparison, best), chip)
-    tiles = make_tiles(scene, vital, close_ups(found.objects, chip), left, progress)
+    if frames:
+        entries = frame_tiles(frames, left, progress)
+        report["frames"], tiles = entries, [entries[0]["tile"]]
+    else:
+        vital = close_ups(_on_show(found, comparison, best), chip)
+        tiles = make_tiles(scene, vital, close_ups(found.objects, chip), left, progress)
     report |= {"terms": blocks, "term_step": step, "tiles": tiles}
     return _filled(scene.name, report)
 

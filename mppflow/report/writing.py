@@ -32,7 +32,7 @@ def write_report(
     progress: Progress = silent,
 ) -> int:
     """Write a .png or .html file, whole or not at all, and count the objects in it."""
-    _check_output(output, source)
+    check_output(output, source)
     is_page = suffix_of(output) != ".png"
     batches = Batches(detections)
     scene = open_native(source, gsd, bands, batches.metadata.get("gsd"))
@@ -71,7 +71,7 @@ def _check_same_image(batches: Batches, scene: Scene) -> None:
         )
 
 
-def _check_output(output: Location, source: Location) -> None:
+def check_output(output: Location, source: Location) -> None:
     if suffix_of(output) not in (".png", ".html", ".htm"):
         raise SettingsError(f"{output} has no report's suffix: use .html or .png")
     if str(output).startswith(("http://", "https://")):

@@ -16,7 +16,7 @@ from mppflow.errors import SettingsError
 from mppflow.progress import Progress, silent
 from mppflow.scenes.opening import open_scene
 from mppflow.scenes.scene import Scene
-from mppflow.shapes.objects import COLUMNS, shifted
+from mppflow.shapes.objects import COLUMNS, Objects, shifted
 from mppflow.shapes.scored import Scored
 from mppflow.shapes.window import Window
 from mppflow.simulation.place import Place, place_for
@@ -96,11 +96,18 @@ def _paint(
 
 def _truth(place: Place, stored: IO[bytes], scene: Scene) -> Iterator[pa.Table]:
     while content := stored.read(BATCH_ROWS * COLUMNS * np.dtype(float).itemsize):
-        objects = np.frombuffer(content).reshape(-1, COLUMNS).copy()
-        objects[:, :2] = scene.grid.from_source(objects[:, :2])
-        sure = Scored(objects, np.ones(len(objects)), np.empty((len(objects), 0)), (), ())
-        table = build_table(sure, scene, "simulation", place.label, place.shape)
-        for name in _NO_ENERGY:
-            nulls = pa.nulls(len(table), SCHEMA.field(name).type)
-            table = table.set_column(SCHEMA.get_field_index(name), name, nulls)
-        yield table
+        objects = np.frombuffer(content).reshape(-1, COLUMNS)
+        yield truth_table(objects, scene, place.label, place.shape, {})
+
+
+def truth_table(
+    objects: Objects, scene: Scene, label: str, shape: str, columns: dict[str, np.ndarray]
+) -> pa.Table:
+    """Of objects in the image's own pixels."""
+    objects = np.hstack([scene.grid.from_source(objects[:, :2]), objects[:, 2:]])
+    sure = Scored(objects, np.ones(len(objects)), np.empty((len(objects), 0)), (), (), columns)
+    table = build_table(sure, scene, "simulation", label, shape)
+    for name in _NO_ENERGY:
+        nulls = pa.nulls(len(table), SCHEMA.field(name).type)
+        table = table.set_column(SCHEMA.get_field_index(name), name, nulls)
+    return table

@@ -26,12 +26,14 @@ PAINTS = np.array(
 )
 
 
-def town_block(seed: int, row: int, column: int) -> tuple[NDArray[np.uint8], Objects]:
+def town_block(
+    seed: int, row: int, column: int, has_traffic: bool = True
+) -> tuple[NDArray[np.uint8], Objects]:
     """The pixels (BLOCK, BLOCK, 3) of one block, and its vehicles in the block's coordinates."""
     rng = np.random.default_rng([seed, row, column])
     canvas = Canvas(BLOCK, np.array([0.36, 0.43, 0.27]) + rng.normal(0, 0.025, 3))
     canvas.pixels += ndimage.gaussian_filter(rng.normal(0, 0.25, (BLOCK, BLOCK)), 4)[..., None]
-    vehicles = _roads(canvas, rng)
+    vehicles = _roads(canvas, rng) * has_traffic
     # The first block is always a car park, so that the smallest scene has something to find.
     if (row, column) == (0, 0) or rng.random() < 0.6:
         vehicles += _car_park(canvas, rng, lorries=(row, column) != (0, 0) and rng.random() < 0.2)

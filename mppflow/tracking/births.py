@@ -27,7 +27,7 @@ def neighbour_births(
 
 
 class KalmanBirths:
-    """Each object starts a filter, which follows it from frame to frame until a birth is refused."""
+    """Each object starts a filter, which follows it through the frames until a birth is refused."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics = dynamics

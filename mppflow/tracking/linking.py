@@ -11,7 +11,7 @@ from mppflow.tracking.filters import PLACE, VELOCITY, Dynamics
 from mppflow.tracking.pairing import Indices, best_pairs, near_pairs
 from mppflow.tracking.paths import Histories, Nodes, inverse, persistence, step_terms, step_weights
 
-# Tracks first grow a frame at a time, then any pieces may join, and last the unworthy count as dead.
+# Tracks grow a frame at a time, then any pieces may join, and last the unworthy count as dead.
 GROWING, JOINING, JUDGING = range(3)
 STAGES = (GROWING, GROWING, JOINING, JOINING, JUDGING, JUDGING)
 

@@ -7,6 +7,7 @@ from pydantic import Field
 from mppflow.energy.energy import WeightedTerm
 from mppflow.errors import ModelError, SceneError, SettingsError
 from mppflow.evidence.motion.settings import Motion
+from mppflow.models.adapting import overridden, resized
 from mppflow.models.model import Model
 from mppflow.models.settings import EnergySettings, ScheduleSettings
 from mppflow.models.tracks import TrackSettings
@@ -65,9 +66,13 @@ def fitted(model: Model, frames: Frames, options: TrackOptions) -> tuple[Model, 
             f"{frames.listed[0].label} has no georeferencing that gives its scale: "
             "give the pixel size with --gsd METRES"
         )
-    if model.settings.evidence:
-        model = model.with_settings(resolution=own)
-    model = options.applied_to(model)
+    model = overridden(model, options.set)
+    if isinstance(evidence := model.settings.evidence, Motion):
+        model = model.with_settings(resolution=own * evidence.reduction)
+    model = resized(model, options.width or options.diameter, options.length or options.diameter)
+    if isinstance(evidence, Motion):  # so that a model that is learned here keeps its grid
+        reduction = model.settings.resolution / own
+        model = model.with_settings(evidence=evidence.model_copy(update={"reduction": reduction}))
     if options.max_speed:
         radius = options.max_speed * own / model.settings.resolution + 1
         if radius > 256:

@@ -91,7 +91,7 @@ def step_terms(
     frames: np.ndarray,
     dynamics: Dynamics,
 ) -> NDArray[np.float64]:
-    """Of joining each head, predicted `ahead` by `frames`, to a tail that was followed backwards."""
+    """Of joining each head, predicted `ahead` by `frames`, to a tail followed backwards."""
     one, other = past.brightness[heads], future.brightness[tails]
     doubt = (1 + 0.04 * (one * one + other * other)) * (
         0.3 + 1 / past.count[heads] + 1 / future.count[tails]

@@ -99,7 +99,7 @@ class _Key:
         return 0.0 if is_flat else float(np.corrcoef(pairs)[0, 1])
 
     def refined(self, image: np.ndarray, motion: np.ndarray) -> np.ndarray:
-        """Gauss-Newton steps, in which edges that do not fit, as those of movers, lose their say."""
+        """Gauss-Newton steps, in which edges that do not fit, as of movers, lose their say."""
         lighting, middle = self.lighting(image, motion), self._points.mean(axis=0)
         terms = np.column_stack([(self._points - middle) / SIDE, np.ones(len(self._points))])
         steepness = np.hypot(*self._slopes.T)

@@ -49,7 +49,7 @@ class Request:
 
     def _learn(self, progress: Progress) -> str:
         from mppflow.tracking.learning import check_folder, learn
-        from mppflow.tracking.samples import labelled_clips, read_truth
+        from mppflow.tracking.samples import labelled_sample, read_truth
 
         if self.lines or self.mot:
             raise SettingsError("--learn writes a model and no tracks: leave out --lines and --mot")
@@ -63,10 +63,11 @@ class Request:
         trackings = [self._open(frames) for frames in sequences]
         truths = [read_truth(*pair) for pair in zip(self.learn, trackings, strict=True)]
         with self._connect() as pool:
-            for tracking in trackings:
-                tracking.prepare(pool, progress)
-        clips = [c for pair in zip(trackings, truths, strict=True) for c in labelled_clips(*pair)]
-        model, summary = learn(trackings[0].model, clips, name, self.options.seed, progress)
+            samples = [
+                labelled_sample(tracking, *truth, pool, progress)
+                for tracking, truth in zip(trackings, truths, strict=True)
+            ]
+        model, summary = learn(trackings[0].model, samples, name, self.options.seed)
         model.save(self.output)
         self._clean_up(trackings)
         return summary
@@ -103,5 +104,5 @@ class Request:
         for tracking in trackings:
             tracking.work.remove()
         system, path = filesystem(self._usual_work)
-        with suppress(OSError):
+        with suppress(OSError):  # with the parts of runs that were given up
             system.rm(path, recursive=True)

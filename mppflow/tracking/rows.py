@@ -1,6 +1,7 @@
 """Tracked objects as rows of the table, as MOTChallenge lines, and as one line a track."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,10 @@ def rows_by_frame(tracking: Tracking) -> Iterator[FrameRows]:
         for frame in np.unique(scored.columns["frame"]).astype(int):
             found = scored[scored.columns["frame"] == frame]
             steady = shifted(found.objects, *-tracking.origin)
-            own = grid.to_source(moved(tracking.motions[frame], steady[:, :2]))
+            drifted = moved(tracking.motions[frame], steady[:, :2])
+            own, places = grid.to_source(drifted), found.objects[:, :2]
+            if grid.crs is None:  # then the table's geometry is in the frame's own pixels
+                found = replace(found, objects=np.hstack([drifted, found.objects[:, 2:]]))
             outline = rings(np.nan_to_num(steady), settings.shape).reshape(-1, 2)
             outline = grid.to_source(moved(tracking.motions[frame], outline))
             size = np.ptp(outline.reshape(len(own), -1, 2), axis=1)
@@ -42,7 +46,7 @@ def rows_by_frame(tracking: Tracking) -> Iterator[FrameRows]:
             table = build_table(found, frames[frame], model.title, settings.label, settings.shape)
             unknown = {} if frames.has_scale else {"length_m": None, "width_m": None}
             table = with_columns(table, col=own[:, 0], row=own[:, 1], **unknown)
-            yield FrameRows(table, np.hstack([own - size / 2, size]), found.objects[:, :2])
+            yield FrameRows(table, np.hstack([own - size / 2, size]), places)
 
 
 def mot_lines(rows: FrameRows) -> str:

@@ -34,7 +34,7 @@ LEAST_NOISE = 0.7  # grey levels
 
 
 class Tracking:
-    """Objects lie on the steady grid: the first frame's, less `origin`, grown to hold all frames."""
+    """Objects lie on the steady grid: the first frame's, less `origin`, grown to hold them all."""
 
     def __init__(self, frames: Frames, model: Model, options: TrackOptions, work: Location) -> None:
         self.model, self.frames = fitted(model, frames, options)

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from mppflow.progress import Progress, silent
 from mppflow.storage import Location, atomic_file
-from mppflow.tables.schema import SCHEMA
+from mppflow.tables.schema import SCHEMA, joined_tables
 from mppflow.tables.writing import write_table
 from mppflow.tracking.rows import Lines, mot_lines, rows_by_frame
 from mppflow.tracking.tracking import Tracking
@@ -50,3 +50,7 @@ def write_tracks(
             parts = (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(spool))
             write_table(parts, lines, crs, grid)
     return count, tracks
+
+
+def table_of(tracking: Tracking) -> pa.Table:
+    return joined_tables(rows.table for rows in rows_by_frame(tracking))

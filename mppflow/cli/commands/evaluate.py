@@ -7,6 +7,7 @@ import click
 
 if TYPE_CHECKING:
     from mppflow.evaluation.metrics import Metrics
+    from mppflow.evaluation.tracks import TrackMetrics
 
 POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -36,6 +37,12 @@ POSITIVE = click.FloatRange(0, min_open=True)
 @click.option(
     "--gsd", type=POSITIVE, metavar="METRES", help="Pixel size for --within, if no file records it."
 )
+@click.option(
+    "--min-speed",
+    type=POSITIVE,
+    metavar="PX",
+    help="For tracks: truths that move less than this in a frame count neither way.",
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def evaluate(
     detections: str,
@@ -45,43 +52,87 @@ def evaluate(
     classes: str | None,
     min_score: float,
     gsd: float | None,
+    min_speed: float | None,
     as_json: bool,
 ) -> None:
-    """Score DETECTIONS against TRUTH: two files, or folders whose files are named alike."""
+    """Score DETECTIONS against TRUTH: two files, or folders whose files are named alike.
+
+    Two files of tracks, as tables or MOTChallenge CSV, give MOTA, IDF1 and identity switches.
+    Their centres match within 5 px, unless --iou or --within is given.
+    """
     if iou is not None and within is not None:
         raise click.UsageError("--iou and --within are two ways to match: give one.")
-    if not all(math.isfinite(value or 0) for value in (iou, within, min_score, gsd)):
-        raise click.UsageError("--iou, --within, --min-score and --gsd take finite numbers.")
+    if not all(math.isfinite(value or 0) for value in (iou, within, min_score, gsd, min_speed)):
+        raise click.UsageError(
+            "--iou, --within, --min-score, --min-speed and --gsd take finite numbers."
+        )
 
     from mppflow.evaluation.files import match_files
     from mppflow.evaluation.metrics import summarise
+    from mppflow.evaluation.sequences import USUAL_WITHIN, compare_tracks, read_sequences
 
-    iou = iou or 0.25
     names = [name.strip() for name in (classes or "").split(",") if name.strip()]
+    if layers := read_sequences(detections, truth):
+        figures = compare_tracks(*layers, iou, within, names, gsd, min_score, min_speed)
+        rule = {"iou": iou, "within": within, "min_score": min_score, "min_speed": min_speed}
+        how = _rule(iou, within) if iou or within else f"within {USUAL_WITHIN:g} px"
+        click.echo(_as_json(figures, rule) if as_json else _track_summary(figures, how))
+        return
+    if min_speed:
+        raise click.UsageError("--min-speed needs two files of tracks, with `frame` and `track`.")
+    iou = iou or 0.25
     matches = match_files(detections, truth, iou=iou, within=within, classes=names, gsd=gsd)
     metrics = summarise(matches, min_score)
     if as_json:
         rule = {"iou": None if within else iou, "within": within, "min_score": min_score}
-        figures = dataclasses.asdict(metrics).items()
-        click.echo(json.dumps({k: None if math.isnan(v) else v for k, v in figures} | rule))
+        click.echo(_as_json(metrics, rule))
     else:
-        click.echo(_summary(metrics, f"within {within:g} m" if within else f"at IoU {iou:g}"))
+        click.echo(_summary(metrics, _rule(iou, within)))
+
+
+def _rule(iou: float | None, within: float | None) -> str:
+    return f"within {within:g} m" if within else f"at IoU {iou:g}"
+
+
+def _as_json(metrics: "Metrics | TrackMetrics", rule: dict[str, float | None]) -> str:
+    figures = dataclasses.asdict(metrics).items()
+    return json.dumps({k: None if math.isnan(v) else v for k, v in figures} | rule)
+
+
+def _shown(value: float, form: str = ".3f") -> str:
+    return "undefined" if math.isnan(value) else format(value, form)
+
+
+def _track_summary(metrics: "TrackMetrics", rule: str) -> str:
+    lines = {
+        "frames": f"{metrics.frames:,}",
+        "truths": f"{metrics.truths:,}",
+        "found": f"{metrics.found:,}",
+        "hits": f"{metrics.hits:,} {rule}",
+        "precision": _shown(metrics.precision),
+        "recall": _shown(metrics.recall),
+        "MOTA": _shown(metrics.mota),
+        "IDF1": _shown(metrics.idf1),
+        "switches": _shown(metrics.switches, ","),
+        "tracks": _shown(metrics.tracks, ","),
+        "true tracks": _shown(metrics.true_tracks, ","),
+        "mostly tracked": _shown(metrics.mostly_tracked, ","),
+        "mostly lost": _shown(metrics.mostly_lost, ","),
+    }
+    return "\n".join(f"{name:<16}{value}" for name, value in lines.items())
 
 
 def _summary(metrics: "Metrics", rule: str) -> str:
-    def shown(value: float, form: str = ".3f") -> str:
-        return "undefined" if math.isnan(value) else format(value, form)
-
     lines = {
         "scenes": f"{metrics.scenes:,}",
         "truths": f"{metrics.truths:,}",
         "found": f"{metrics.found:,}",
         "hits": f"{metrics.hits:,} {rule}",
-        "AP": shown(metrics.ap),
-        "precision": shown(metrics.precision),
-        "recall": shown(metrics.recall),
-        "F1": shown(metrics.f1),
+        "AP": _shown(metrics.ap),
+        "precision": _shown(metrics.precision),
+        "recall": _shown(metrics.recall),
+        "F1": _shown(metrics.f1),
         "best F1": f"{metrics.best_f1:.3f} at score >= {metrics.best_threshold:.3f}",
-        "count error": shown(metrics.count_error, ".1%"),
+        "count error": _shown(metrics.count_error, ".1%"),
     }
     return "\n".join(f"{name:<13}{value}" for name, value in lines.items())

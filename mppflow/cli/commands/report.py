@@ -1,4 +1,6 @@
 import math
+from collections.abc import Callable
+from functools import partial
 
 import click
 
@@ -7,7 +9,11 @@ POSITIVE = click.FloatRange(0, min_open=True)
 
 @click.command()
 @click.argument("detections")
-@click.option("--scene", required=True, help="The image in which they were found: a path or URL.")
+@click.option(
+    "--scene",
+    required=True,
+    help="The image in which they were found: a path or URL. For tracks, a folder or stack.",
+)
 @click.option("-o", "--output", required=True, help="A .html page or a .png picture.")
 @click.option("--truth", metavar="FILE", help="Labels, to show what is right, false and missed.")
 @click.option("--gsd", type=POSITIVE, metavar="METRES", help="Pixel size, if not georeferenced.")
@@ -46,19 +52,15 @@ def report(
 
     from mppflow.cli.progress import progress_display
     from mppflow.report.writing import write_report
+    from mppflow.tracking.reporting import is_sequence, write_track_report
 
+    write: Callable[..., int] = write_track_report
+    if not is_sequence(scene, detections):
+        names = [name.strip() for name in (classes or "").split(",") if name.strip()]
+        write = partial(write_report, truth=truth, iou=iou or 0.25, within=within, classes=names)
+    elif truth:
+        raise click.UsageError("--truth is for one image: score tracks with `mppflow evaluate`.")
     with progress_display() as progress:
-        count = write_report(
-            detections,
-            scene,
-            output,
-            truth=truth,
-            gsd=gsd,
-            bands=numbers,
-            min_score=min_score,
-            iou=iou or 0.25,
-            within=within,
-            classes=[name.strip() for name in (classes or "").split(",") if name.strip()],
-            progress=progress,
-        )
+        options = {"gsd": gsd, "bands": numbers, "min_score": min_score, "progress": progress}
+        count = write(detections, scene, output, **options)
     click.echo(f"{count:,} object{'s' * (count != 1)} shown in {output}", err=True)

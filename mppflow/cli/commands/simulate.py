@@ -2,7 +2,13 @@ import click
 
 
 @click.command()
-@click.option("-o", "--output", required=True, metavar="SCENE.tif", help="The GeoTIFF to write.")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="SCENE.tif",
+    help="The GeoTIFF to write; for movers, a folder.",
+)
 @click.option(
     "--size",
     type=click.IntRange(1),
@@ -17,11 +23,27 @@ import click
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Each gives another town."
 )
-def simulate(output: str, size: int, model: str, seed: int) -> None:
-    """Write a georeferenced town, and its truth beside it in SCENE.truth.parquet."""
+@click.option("--frames", type=int, metavar="N", help="With --model movers.  [default: 30]")
+def simulate(output: str, size: int, model: str, seed: int, frames: int | None) -> None:
+    """Write a georeferenced town, and its truth beside it in SCENE.truth.parquet.
+
+    With --model movers, write a folder of frames in which its traffic moves.
+    """
+    if frames is not None and model != "movers":
+        raise click.UsageError("--frames needs --model movers.")
+
     from mppflow.cli.progress import progress_display
     from mppflow.simulation.scene import simulate_scene, truth_location
 
+    if model == "movers":
+        from mppflow.simulation.traffic import simulate_traffic
+
+        frames = 30 if frames is None else frames
+        with progress_display() as progress:
+            count, truth = simulate_traffic(output, size, frames, seed, progress)
+        made = f"{frames:,} frames of {size} × {size} px"
+        click.echo(f"{output}: {made}, {count:,} tracks in {truth}", err=True)
+        return
     with progress_display() as progress:
         count = simulate_scene(output, size, model, seed, progress)
     click.echo(

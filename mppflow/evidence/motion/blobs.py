@@ -30,7 +30,7 @@ def sighted(
     keep: Window,
     ranges: MarkRanges,
 ) -> Sighting:
-    """Peaks of `response`, which was blurred by `blur` px, count where `strength` is over `least`."""
+    """Peaks of `response`, blurred by `blur` px, count where `strength` is over `least`."""
     row, column = np.nonzero(strength[1:-1, 1:-1] > least)
     steps = np.arange(3)
     around = response[(row[:, None] + steps)[..., None], column[:, None, None] + steps]

@@ -19,6 +19,7 @@ class Motion(Evidence):
     misfit: float = Field(default=0.15, ge=0)  # pixels by which registered frames may be off
     background: int = Field(default=400, ge=8)  # frames that share one, at most
     lag: int = Field(default=1, ge=1, le=32)  # frames between those that the ratio test compares
+    reduction: float = Field(default=1.0, ge=1)  # the frames' pixels in one of the working grid
 
     def resolution_for(self, metres: MarkRanges, usual: float) -> float:
         return max(usual, metres.max_length / LONGEST)

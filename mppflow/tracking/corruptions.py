@@ -1,0 +1,121 @@
+"""Pieces of a labelled sample, each beside what one wrong move makes of it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mppflow.tracking.filters import Dynamics
+from mppflow.tracking.linking import linked
+from mppflow.tracking.pairing import Indices
+from mppflow.tracking.paths import inverse
+from mppflow.tracking.samples import FALSE, Sample, nodes_of
+from mppflow.tracking.stitching import previous_by_label
+
+SIDE = 6  # objects of a track that are seen on each side of a move
+EAGER = 12.0  # a price on tracks at which false candidates join wherever they can
+
+
+class Corruption(NamedTuple):
+    """Tracks, as the indices of their candidates."""
+
+    true: list[Indices]
+    wrong: list[Indices]
+    is_linked: bool = True  # otherwise they are judged as the annealer does, without any track
+
+
+class Corrupter:
+    def __init__(self, sample: Sample, dynamics: Dynamics, chance: np.random.Generator) -> None:
+        self._nodes, self._dynamics, self._chance = nodes_of(sample.rows), dynamics, chance
+        self._is_true = sample.label != FALSE
+        self._true, self._false = np.flatnonzero(self._is_true), np.flatnonzero(~self._is_true)
+        previous = previous_by_label(sample.label)
+        previous[~self._is_step(previous, np.arange(len(previous)))] = -1
+        eager = dynamics.settings.model_copy(update={"persistence": EAGER})
+        alone, ghosts = np.full(len(self._false), -1), nodes_of(sample.rows[self._false])
+        links = linked(ghosts, alone, 0, dynamics._replace(settings=eager))
+        previous[self._false] = np.where(links < 0, -1, self._false[links])
+        self._links = {-1: previous, 1: inverse(previous)}
+
+    def drawn(self, count: int) -> Iterator[Corruption]:
+        """Fewer, if the sample allows few moves."""
+        moves = self._deaths, self._split, self._exchange, self._extension, self._ghost
+        for turn in range(4 * count if len(self._true) else 0):
+            for corruption in moves[turn % len(moves)]():
+                if all(self._is_step(t[:-1], t[1:]).all() for t in corruption.wrong):
+                    yield corruption
+                    if not (count := count - 1):
+                        return
+
+    def _deaths(self) -> Iterator[Corruption]:
+        """Of one object in a track, of a track's end, of a whole track, or of a lone object."""
+        node, kind = self._any(self._true), self._chance.integers(4)
+        head, tail = self._run(node, -1), self._run(node, 1)[1:]
+        whole = np.append(head, tail)
+        if kind == 0:
+            yield Corruption([whole], [np.append(head[:-1], tail)])
+        elif kind == 1 and len(tail):
+            yield Corruption([whole[: len(head) + self._chance.integers(1, 4)]], [head])
+        elif kind == 2:
+            yield Corruption([whole], [])
+        elif kind == 3:
+            yield Corruption([head[-1:]], [], is_linked=False)
+
+    def _split(self) -> Iterator[Corruption]:
+        """Now and then across a gap, since those are the joins in doubt."""
+        node = self._any(self._true)
+        head, tail = self._run(node, -1), self._run(node, 1)[self._chance.choice([1, 1, 2, 3]) :]
+        if len(tail) and self._is_step(head[-1:], tail[:1]).all():
+            yield Corruption([np.append(head, tail)], [head, tail])
+
+    def _exchange(self) -> Iterator[Corruption]:
+        """A track goes on as its nearest rival does, and a true rival takes its tail."""
+        node = self._any(self._true)
+        head, tail = self._run(node, -1), self._run(node, 1)[1:]
+        if len(tail):
+            rivals = self._nodes.between(*self._nodes.frame[tail[[0, 0]]])
+            for rival in self._nearest(tail[0], rivals[rivals != tail[0]]):
+                before, after = self._run(rival, -1)[:-1], self._run(rival, 1)
+                true, wrong = [np.append(head, tail)], [np.append(head, after)]
+                if self._is_true[rival]:
+                    true.append(np.append(before, after))
+                    wrong.append(np.append(before, tail))
+                else:
+                    wrong = [np.concatenate([head, [rival], tail[1:]])]
+                yield Corruption(true, wrong)
+
+    def _extension(self) -> Iterator[Corruption]:
+        """A track runs on, at either end, into false candidates or into another track."""
+        way = int(self._chance.choice([-1, 1]))
+        end = self._any(self._true[self._links[way][self._true] < 0])
+        frames = 1 + int(self._dynamics.settings.longest_gap * self._chance.random() ** 2)
+        others = self._nodes.between(*[self._nodes.frame[end] + way * frames] * 2)
+        others = others[~self._is_true[others] | (self._links[-way][others] < 0)]
+        for other in self._nearest(end, others):
+            own, more = self._run(end, -way), self._run(other, way)
+            true = [own, more] if self._is_true[other] else [own]
+            yield Corruption(true, [np.concatenate([own, more][::way])])
+
+    def _ghost(self) -> Iterator[Corruption]:
+        if len(self._false):
+            yield Corruption([], [self._run(self._any(self._false), 1)])
+
+    def _any(self, nodes: Indices) -> int:
+        return int(nodes[self._chance.integers(len(nodes))])
+
+    def _nearest(self, node: int, others: Indices) -> Indices:
+        distance = np.hypot(*(self._nodes.place[others] - self._nodes.place[node]).T)
+        return others[np.argsort(distance)[:1]]
+
+    def _run(self, node: int, way: int) -> Indices:
+        """The node and the next few of its track, one way in time, in the order of the frames."""
+        run = [node]
+        while len(run) <= SIDE and (node := self._links[way][node]) >= 0:
+            run.append(node)
+        return np.array(run[::way], np.intp)
+
+    def _is_step(self, one: Indices, other: Indices) -> np.ndarray:
+        frames = self._nodes.frame[other] - self._nodes.frame[one]
+        distance = np.hypot(*(self._nodes.place[other] - self._nodes.place[one]).T)
+        is_soon = (frames > 0) & (frames <= self._dynamics.settings.longest_gap + 1)
+        return is_soon & (distance <= frames * self._dynamics.top_speed)

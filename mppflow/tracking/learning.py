@@ -1,0 +1,144 @@
+"""The weights of objects and of tracks, by one linear programme over labelled sequences."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import PurePosixPath
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from mppflow.energy.item import Rows
+from mppflow.errors import ModelError, RunError, SettingsError
+from mppflow.models.model import SETTINGS_FILE, Model
+from mppflow.sampler.compiled import CompiledSampler
+from mppflow.storage import filesystem
+from mppflow.tables.formats import WRITTEN, suffix_of
+from mppflow.tables.writing import check_writable
+from mppflow.tracking.corruptions import Corrupter, Corruption
+from mppflow.tracking.models import dynamics_of
+from mppflow.tracking.pairing import Indices
+from mppflow.tracking.paths import STEP_WEIGHTS, Histories
+from mppflow.tracking.samples import FALSE, Sample, nodes_of
+
+CONSTRAINTS, LEAST_OBJECTS = 6000, 20
+HELD_OUT = 6  # one more for every so many
+LASSO = 0.5  # on the sum of the weights, against the sum of shortfalls
+LEAST_SHARE = 0.02  # of the sum: data terms also place objects, and motion also bridges gaps
+TRACK_WEIGHTS = ("persistence", *STEP_WEIGHTS)
+
+
+def check_folder(folder: str) -> str:
+    """Gives the model's name."""
+    system, path = filesystem(folder)
+    if suffix_of(folder) in WRITTEN or system.isfile(path):
+        raise SettingsError(f"{folder} names a file: with --learn, -o is the new model's folder")
+    if system.isdir(path) and system.ls(path) and not system.exists(f"{path}/{SETTINGS_FILE}"):
+        raise SettingsError(f"{folder} holds other files than a model's: name a new folder")
+    check_writable(f"{folder.rstrip('/')}/{SETTINGS_FILE}")
+    return re.sub(r"[^\w.-]+", "-", PurePosixPath(path).name).lstrip(".-") or "movers"
+
+
+def learn(model: Model, samples: Sequence[Sample], name: str, seed: int = 0) -> tuple[Model, str]:
+    """The new model, and a sentence on how well it fits."""
+    if dynamics_of(model).settings.is_persistence_shared:
+        raise ModelError("a shared persistence cannot be learned from pieces of tracks: unset it")
+    counts = [int((sample.label != FALSE).sum()) for sample in samples]
+    if sum(counts) < LEAST_OBJECTS:
+        raise RunError(
+            f"only {sum(counts)} labelled objects show in the frames, and {LEAST_OBJECTS} are "
+            "needed: check that the labels are of these frames, and the objects' sizes"
+        )
+    chance, wanted = np.random.default_rng(seed), CONSTRAINTS + CONSTRAINTS // HELD_OUT
+    parts = [
+        differences(model, sample, max(wanted * count // sum(counts), 1), chance)
+        for sample, count in zip(samples, counts, strict=True)
+        if count
+    ]
+    rows, start = chance.permutation(np.vstack(parts)), weights_of(model)
+    held_out, fitted = np.split(rows, [len(rows) // (HELD_OUT + 1)])
+    weights = solve(fitted, start)
+    before, after = (np.mean(held_out @ w > 0) for w in (start, weights))
+    summary = (
+        f"{name}, learned from {sum(counts):,} objects, prefers the truth to {after:.1%} of "
+        f"{len(held_out):,} further corruptions ({model.settings.name}: {before:.1%})"
+    )
+    card = f"# {name}\n\nFor `mppflow track`. {summary}.\n\nThe card of {model.title} follows.\n\n"
+    learned = with_weights(model, weights).with_settings(name=name, version="1")
+    return replace(learned, card=card + model.card), summary
+
+
+def solve(rows: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Weights under which each row is positive by a common margin, with slack for conflicts.
+
+    The first is the constant, which is free. The others keep the sum that they have in `start`.
+    """
+    count, size = rows.shape
+    is_needed = start[1:] > 0
+    floors = LEAST_SHARE * is_needed[:, None] - np.eye(size - 1)
+    blocks = [[-rows, -sparse.eye_array(count)], [np.pad(floors, ((0, 0), (1, 0))), None]]
+    result = linprog(
+        np.concatenate([[0], np.full(size - 1, LASSO), np.ones(count)]),
+        A_ub=sparse.block_array(blocks),
+        b_ub=np.append(-np.ones(count), np.zeros(size - 1)),
+        bounds=[(None, None)] + [(0, None)] * (size - 1 + count),
+        method="highs-ipm",
+    )
+    if not result.success or (total := result.x[1:size].sum()) < 1e-6:
+        raise RunError("no weights prefer these labels: check that they are of these frames")
+    return result.x[:size] * (start[1:].sum() or 1) / total
+
+
+def weights_of(model: Model) -> np.ndarray:
+    energy, settings = model.energy, dynamics_of(model).settings
+    of_tracks = [getattr(settings, name) for name in TRACK_WEIGHTS]
+    return np.array([energy.constant, *energy.weights[_learned(model)], *of_tracks])
+
+
+def with_weights(model: Model, weights: np.ndarray) -> Model:
+    (constant, *rest), terms = weights.round(4).tolist(), list(model.energy.terms)
+    for index, weight in zip(_learned(model), rest, strict=False):
+        terms[index] = replace(terms[index], weight=weight)
+    of_tracks = dict(zip(TRACK_WEIGHTS, rest[-len(TRACK_WEIGHTS) :], strict=True))
+    model = model.with_energy(replace(model.energy, constant=constant, terms=tuple(terms)))
+    return model.with_settings(tracking=dynamics_of(model).settings.model_copy(update=of_tracks))
+
+
+def differences(
+    model: Model, sample: Sample, count: int, chance: np.random.Generator
+) -> np.ndarray:
+    """By corruption, its unweighted terms less those of the truth, ordered as `weights_of`."""
+    drawn: list[Corruption] = list(Corrupter(sample, dynamics_of(model), chance).drawn(count))
+    true = _terms(model, sample.rows, [corruption.true for corruption in drawn])
+    result = _terms(model, sample.rows, [corruption.wrong for corruption in drawn]) - true
+    result[[not corruption.is_linked for corruption in drawn], -len(TRACK_WEIGHTS) :] = 0
+    return result
+
+
+def _learned(model: Model) -> list[int]:
+    """Exclusion is a rule, which has no weight to learn."""
+    terms = enumerate(model.energy.terms)
+    return [index for index, entry in terms if not entry.term.kind.endswith("exclusion")]
+
+
+def _terms(model: Model, rows: Rows, configurations: list[list[Indices]]) -> np.ndarray:
+    sampler, learned = CompiledSampler(model.energy), _learned(model)
+    result = np.zeros((len(configurations), 1 + len(learned) + len(TRACK_WEIGHTS)))
+    members, previous, owners = [], [], []  # type: ignore[var-annotated]
+    for owner, tracks in enumerate(configurations):
+        if tracks := [track for track in tracks if len(track)]:
+            objects = rows[np.concatenate(tracks)]
+            values = sampler.changes_in_order(objects).sum(axis=0)[learned]
+            result[owner, : -len(STEP_WEIGHTS)] = len(objects), *values, len(tracks)
+        for track in tracks:
+            previous += [-1, *range(len(members), len(members) + len(track) - 1)]
+            members += track.tolist()
+            owners += [owner] * len(track)
+    # All tracks are filtered at once, which needs their objects in the order of the frames.
+    order = np.argsort(members, kind="stable")
+    links = np.append(np.argsort(order), -1)[np.array(previous, int)[order]]
+    nodes = nodes_of(rows[np.array(members, int)[order]])
+    steps = Histories.along(nodes, links, dynamics_of(model)).steps
+    np.add.at(result[:, -len(STEP_WEIGHTS) :], np.array(owners, int)[order], steps)
+    return result

@@ -1,0 +1,92 @@
+"""Labelled samples: everything that a sequence's evidence offers, sorted into true and false."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mppflow.energy.item import FRAME_COLUMN, MEASURE_COLUMN, Rows
+from mppflow.errors import TableError
+from mppflow.evaluation.tracks import Tracks, best_of, near
+from mppflow.evidence.motion.probes import BRIGHTNESS
+from mppflow.pipeline.workers import Workers
+from mppflow.progress import Progress, silent
+from mppflow.sampler.compiled import Chain
+from mppflow.storage import Location
+from mppflow.tables.geometry import centres
+from mppflow.tables.placing import on_grid
+from mppflow.tables.sequences import frames_and_tracks, pixel_places, read_tracks
+from mppflow.tracking import tasks
+from mppflow.tracking.annealing import NO_ROWS, roomy_maps
+from mppflow.tracking.footage import moved
+from mppflow.tracking.paths import Nodes
+from mppflow.tracking.tracking import Tracking
+
+WITHIN = 4.0  # pixels from a label, within which a candidate is that object
+FALSE = -1
+
+
+class Sample(NamedTuple):
+    rows: Rows  # the candidates, by frame
+    label: np.ndarray  # of each one's true track, or FALSE
+
+
+def nodes_of(rows: Rows) -> Nodes:
+    frame, brightness = rows[:, FRAME_COLUMN].astype(int), rows[:, MEASURE_COLUMN + BRIGHTNESS]
+    return Nodes(frame, rows[:, :2], brightness, np.zeros(len(rows)))
+
+
+def read_truth(location: Location, tracking: Tracking) -> tuple[Tracks, bool]:
+    """On the working grid, and whether that is each frame's own rather than the first's."""
+    layer, grid, count = read_tracks(location), tracking.frames.first.grid, len(tracking.frames)
+    frame, track = frames_and_tracks(layer)
+    if not len(track) or (track < 0).any():
+        raise TableError(f"{location} lacks identities: give every object its track")
+    if frame.max() >= count:
+        raise TableError(
+            f"{location} labels {frame.max() + 1} frames, and there are {count}: "
+            "check that the two belong together"
+        )
+    if (places := pixel_places(layer)) is not None:
+        return Tracks(frame, track, grid.from_source(places)), True
+    return Tracks(frame, track, centres(on_grid(layer.geometries, layer.crs, grid))), False
+
+
+def labelled_sample(
+    tracking: Tracking, truth: Tracks, drifts: bool, pool: Workers, progress: Progress = silent
+) -> Sample:
+    """Of the frames from the first that has a label to the last."""
+    tracking.prepare(pool, progress)
+    first, last = truth.frame.min(), truth.frame.max()
+    blocks = [b for b in tracking.blocks() if b.frames.start <= last and b.frames.stop > first]
+    results = pool.map(partial(_candidates, tracking.job), blocks, "chunks", progress)
+    parts = {block.place: rows for block, rows in results}
+    rows = np.vstack([parts[place] for place in sorted(parts)])
+    rows = rows[(rows[:, FRAME_COLUMN] >= first) & (rows[:, FRAME_COLUMN] <= last)]
+    rows = rows[np.argsort(rows[:, FRAME_COLUMN], kind="stable")]
+    place = truth.place - tracking.origin
+    for frame in np.unique(truth.frame) if drifts else ():
+        back = np.linalg.inv(tracking.motions[frame])
+        place[truth.frame == frame] = moved(back, truth.place[truth.frame == frame])
+    label, nodes = np.full(len(rows), FALSE), nodes_of(rows)
+    found = Tracks(nodes.frame, label, nodes.place)
+    ours, theirs, cost = near(found, truth._replace(place=place), WITHIN)
+    chosen = best_of(ours, theirs, 1.5 - cost)
+    label[ours[chosen]] = truth.track[theirs[chosen]]
+    return Sample(rows, label)
+
+
+def _candidates(job: tasks.Job, block: tasks.Block) -> Rows:
+    """Every peak, fitted under so low a constant that none is dropped for its looks."""
+    energy, free = job.model.energy, job.layout.sampled(block.chunk)
+    data = sum(abs(entry.weight) for entry in energy.terms if entry.term.is_data)
+    generous, parts = replace(energy, constant=-data), []
+    for frame, sighting in tasks.observed(job, block):
+        if frame in block.frames:
+            chain = Chain(generous, roomy_maps(sighting, free), free, NO_ROWS)
+            chain.offer(sighting.peaks)
+            chain.descend()
+            parts.append(chain.rows)
+    rows = np.vstack(parts)
+    return rows[job.layout.core(block.chunk).contains(rows)]

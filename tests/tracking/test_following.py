@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from tracking.films import TEN, figures, film, opened, tracked
+
+from mppflow.models.tracks import TrackSettings
+from mppflow.pipeline.workers import InProcess
+from mppflow.sampler.compiled import CompiledSampler
+from mppflow.tracking import stitching, tasks
+from mppflow.tracking.annealing import Reel
+from mppflow.tracking.filters import Dynamics
+from mppflow.tracking.models import dynamics_of
+
+TILED = {"chunk": 80, "chunk_frames": 8, "max_speed": 10}
+
+
+@pytest.mark.parametrize("options", [{}, TILED], ids=["whole", "tiled"])
+def test_ten_movers_among_lookalikes(options):
+    frames, truth = film()
+    table = tracked(frames, **options)
+    got = figures(table, truth)
+    assert got.precision >= 0.95
+    assert got.recall >= 0.9
+    assert (got.switches, got.tracks) == (0, 10)
+    assert not table.duplicated(["frame", "track"]).any()
+    assert table["id"].is_unique
+
+
+def test_the_likelihood_ratio_follows_those_that_are_fast_enough():
+    frames, truth = film([path for path in TEN if np.hypot(*path[1]) > 3.5], count=16)
+    got = figures(tracked(frames, "movers-lrt"), truth)
+    assert min(got.precision, got.recall) >= 0.9
+    assert got.switches == 0
+
+
+def test_tracks_along_and_across_seams_are_found_once():
+    along, across, corner = ((10, 80), (4, 0)), ((60, 20), (2.5, 0)), ((120, 120), (-3, -3))
+    frames, truth = film([along, across, corner], count=24)
+    got = figures(tracked(frames, **TILED), truth, within=1.5)
+    assert (got.found, got.hits, got.tracks) == (72, 72, 3)
+
+
+@pytest.mark.parametrize("options", [{}, TILED], ids=["whole", "tiled"])
+def test_the_motion_prior_bridges_a_faded_frame(options):
+    frames, truth = film([((50, 30), (4, 1))], count=16, size=(160, 64), faded={(8, 0)})
+    table = tracked(frames, set=["tracking.longest_gap=0"], **options)
+    assert (figures(table, truth).hits, len(table), table["track"].nunique()) == (16, 16, 1)
+    table = tracked(frames, set=["energy.terms.motion.weight=0"], **options)
+    assert set(range(16)) - set(table["frame"]) == {8}
+
+
+def test_a_longer_gap_is_joined_and_filled():
+    frames, truth = film([((10, 30), (4, 1))], 20, (96, 64), faded={(n, 0) for n in range(8, 12)})
+    got = figures(tracked(frames), truth, within=1.5)
+    assert (got.found, got.hits, got.tracks) == (20, 20, 1)
+
+
+def test_nothing_is_found_where_nothing_moves():
+    assert tracked(film([((50, 50), (0, 0))], count=12)[0]).empty
+
+
+def test_a_long_sequence_keeps_its_labels_and_is_never_held_whole():
+    count, asked = 4 * stitching.STRIDE, []
+
+    def frames():
+        for frame in range(count):
+            asked.append(frame)
+            # Two that cross in a seam, and one that is hidden across another.
+            x, rise = 2.0 * frame, frame - stitching.STRIDE
+            places = [(x, rise), (x + 0.5, -rise)] + [(x, 900)] * (abs(rise - stitching.STRIDE) > 2)
+            yield np.array([(*place, 3, 5, 0, frame, 5, -2) for place in places])
+
+    parts = []
+    for stretch in stitching.stitched(frames(), count, Dynamics(TrackSettings(), 10)):
+        assert len(asked) - stretch.found[0, stitching.FRAME] <= 2 * stitching.STRIDE
+        parts.append(np.column_stack([stretch.track, stretch.found[:, 1]]))
+    rows = np.vstack(parts)
+    climbs = [np.diff(rows[rows[:, 0] == track, 1]) for track in np.unique(rows[:, 0])]
+    assert [len(steps) for steps in climbs] == [count - 1] * 3
+    assert sorted(tuple(set(steps)) for steps in climbs) == [(-1,), (0,), (1,)]
+
+
+def test_kalman_births_reach_a_low_energy_sooner(tmp_path):
+    tracking = opened(film(TEN[6:9:2], count=12, size=(128, 64))[0], tmp_path, max_speed=6)
+    tracking.prepare(InProcess())
+    (block,), model = tracking.blocks(), tracking.model
+    sightings = dict(tasks.observed(tracking.job, block))
+
+    def reel_with(*births):
+        dynamics = dynamics_of(model)._replace(settings=TrackSettings(births=births))
+        return Reel(model.energy, dynamics, sightings, tracking.job.layout.sampled(block.chunk))
+
+    def energy(reel):
+        return CompiledSampler(model.energy).total(np.vstack(list(reel.rows.values())))
+
+    (best := reel_with("peaks")).anneal(model.schedule, 0)
+
+    def sweeps(seed, *births):
+        reel, number = reel_with(*births), 0
+        while energy(reel) > 0.7 * energy(best) and (number := number + 1) < 12:
+            reel.sweep(model.schedule, 0.02, seed, number)
+        return number
+
+    plain = np.median([sweeps(seed) for seed in range(10)])
+    assert np.median([sweeps(seed, "kalman") for seed in range(10)]) < plain

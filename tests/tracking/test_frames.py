@@ -1,0 +1,93 @@
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from tracking.films import TEN, figures, film, opened, tracked
+
+from mppflow.errors import SceneError
+from mppflow.pipeline.workers import InProcess
+from mppflow.tracking.footage import moved
+from mppflow.tracking.frames import open_frames
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / "frames").mkdir()
+    for number, frame in enumerate(film(count=11)[0].to_numpy(), 1):
+        Image.fromarray(frame).save(folder / f"shot{number}.png")
+    return folder
+
+
+def test_files_come_in_the_order_of_their_numbers(folder):
+    (folder / "notes.txt").write_text("no frame")
+    for given in (folder, f"{folder}/*.png", sorted(folder.glob("*.png"))):
+        names = [frame.name for frame in open_frames(given).listed]
+        assert names == [f"shot{number}" for number in range(1, 12)]
+
+
+def test_a_zarr_stack_comes_in_the_order_of_its_times_and_gives_speeds(tmp_path):
+    frames, truth = film([((20, 30), (3, 0))], count=10, size=(96, 64))
+    frames["time"] = pd.date_range("2024-01-01", periods=10, freq="500ms")
+    frames[::-1].to_dataset(name="video").to_zarr(tmp_path / "stack.zarr", consolidated=False)
+    table = tracked(tmp_path / "stack.zarr", gsd=0.4)
+    assert figures(table, truth).hits == len(table) == 10
+    np.testing.assert_allclose(table["speed_mps"], 3 * 0.4 / 0.5, rtol=0.1)
+    assert table["datetime"].diff().max() == pd.Timedelta("500ms")
+
+
+def test_without_a_scale_nothing_is_in_metres():
+    table = tracked(film(TEN[:1], count=8)[0], fps=2)
+    assert len(table) == 8
+    assert table[["speed_mps", "length_m", "width_m"]].isna().all(axis=None)
+
+
+def test_drift_is_registered_away(tmp_path):
+    frames, truth = film(TEN[:2] + TEN[6:], count=20, drift=(0.45, -0.3))
+    tracking = opened(frames, tmp_path)
+    tracking.prepare(InProcess())
+    middle = np.array([[80, 80]])
+    drift = moved(tracking.motions[19], middle - tracking.origin) - middle
+    np.testing.assert_allclose(drift[0], (19 * 0.45, 19 * -0.3), atol=0.25)
+
+    table = tracked(frames)
+    got = figures(table, truth)
+    assert min(got.precision, got.recall) >= 0.95
+    centres = np.column_stack([[b["xmin"] + b["xmax"], b["ymin"] + b["ymax"]] for b in table.bbox])
+    np.testing.assert_allclose(centres.T / 2, table[["col", "row"]], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["shot1", "shot7"])
+def test_a_frame_of_another_size_is_refused_by_name(folder, run, name):
+    Image.open(folder / f"{name}.png").crop((0, 0, 150, 160)).save(folder / f"{name}.png")
+    result = run("track", folder, "-o", folder / "tracks.csv", "--workers", 0)
+    assert result.exit_code
+    assert f"{name}.png is 150 × 160 px" in result.output
+    assert not (folder / "tracks.csv").exists()
+
+
+def test_a_frame_of_other_ground_is_refused_by_name(folder):
+    Image.fromarray(film(count=1, seed=5)[0].to_numpy()[0]).save(folder / "shot6.png")
+    with pytest.raises(SceneError, match=r"shot6\.png does not show the same ground"):
+        tracked(folder)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--model", "vehicles"], "--gsd"),
+        (["--model", "harbour"], "cannot track"),
+        (["--mot", "tracks.gpkg"], "use .txt or .csv"),
+        (["--fps", "0"], "fps"),
+        (["--max-speed", "900"], "too fast"),
+    ],
+)
+def test_bad_options_get_one_line(folder, run, options, words):
+    result = run("track", folder, "-o", folder / "tracks.csv", *options)
+    assert result.exit_code
+    assert words in result.output
+    assert len(result.output.splitlines()) == 1
+
+
+def test_two_frames_are_too_few(folder):
+    with pytest.raises(SceneError, match="3 frames or more"):
+        open_frames([folder / "shot1.png", folder / "shot2.png"])

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from PIL import Image
+from tracking.films import figures, film, mot_text, opened, tracked
+
+from mppflow.models.model import load_model
+from mppflow.pipeline.workers import InProcess
+from mppflow.tracking import learning
+from mppflow.tracking.samples import labelled_sample
+
+DEAF = ["energy.constant=9", "tracking.persistence=0.01"]
+
+
+def test_weights_rank_the_truth_best_despite_flipped_constraints(tmp_path):
+    chance, parts = np.random.default_rng(0), []
+    for seed in (0, 1):
+        frames, truth = film(count=20, seed=seed)
+        tracking = opened(frames, tmp_path / str(seed))
+        sample = labelled_sample(tracking, truth, True, InProcess())
+        parts.append(learning.differences(tracking.model, sample, 600, chance))
+    fitted, held_out = parts
+    fitted[chance.choice(len(fitted), len(fitted) // 50, replace=False)] *= -1
+    weights = learning.solve(fitted, np.ones(fitted.shape[1]))
+    assert np.isfinite(weights).all()
+    assert weights[1:].min() >= 0 < weights[1:].max()
+    assert np.mean(held_out @ weights > 0) >= 0.95
+
+
+@pytest.fixture
+def labelled(tmp_path):
+    frames, truth = film(count=20)
+    (folder := tmp_path / "frames").mkdir()
+    for number, frame in enumerate(frames.to_numpy()):
+        Image.fromarray(frame).save(folder / f"{number}.png")
+    (tmp_path / "gt.txt").write_text(mot_text(truth))
+    return folder, tmp_path / "gt.txt"
+
+
+def test_learning_mends_a_model_that_finds_nothing(labelled, run, tmp_path, monkeypatch):
+    monkeypatch.setattr(learning, "CONSTRAINTS", 600)
+    (folder, labels), (frames, truth) = labelled, film(count=20, seed=3)
+    assert tracked(frames, set=DEAF).empty
+    deaf = [word for setting in DEAF for word in ("--set", setting)]
+    result = run("track", folder, "--learn", labels, "-o", tmp_path / "mine", *deaf)
+    assert result.exit_code == 0, result.output
+    assert load_model(tmp_path / "mine").title == "mine@1"
+    assert figures(tracked(frames, tmp_path / "mine"), truth).idf1 >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1,-1,5,5,6,6\n", "lacks identities"),
+        ("21,1,5,5,6,6\n", "labels 21 frames"),
+        ("1,1,5,5,6,6\n", "check that the labels are of these frames"),
+        ("0 0 9 0 9 4 0 4 car 0\n", "holds no tracks"),
+    ],
+)
+def test_useless_labels_are_refused(labelled, run, tmp_path, text, words):
+    labelled[1].write_text(text)
+    result = run("track", labelled[0], "--learn", labelled[1], "-o", tmp_path / "mine")
+    assert result.exit_code
+    assert words in result.output
+    assert not (tmp_path / "mine").exists()
