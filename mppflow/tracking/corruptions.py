@@ -1,10 +1,11 @@
 """Pieces of a labelled sample, each beside what one wrong move makes of it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mppflow.energy.item import FRAME_COLUMN
 from mppflow.tracking.filters import Dynamics
 from mppflow.tracking.linking import linked
 from mppflow.tracking.pairing import Indices
@@ -17,7 +18,7 @@ EAGER = 12.0  # a price on tracks at which false candidates join wherever they c
 
 
 class Corruption(NamedTuple):
-    """Tracks, as the indices of their candidates."""
+    """Tracks, as indices of the corrupter's `rows`."""
 
     true: list[Indices]
     wrong: list[Indices]
@@ -27,6 +28,7 @@ class Corruption(NamedTuple):
 class Corrupter:
     def __init__(self, sample: Sample, dynamics: Dynamics, chance: np.random.Generator) -> None:
         self._nodes, self._dynamics, self._chance = nodes_of(sample.rows), dynamics, chance
+        self.rows, self._blanks = list(sample.rows), sample.blanks
         self._is_true = sample.label != FALSE
         self._true, self._false = np.flatnonzero(self._is_true), np.flatnonzero(~self._is_true)
         previous = previous_by_label(sample.label)
@@ -39,10 +41,13 @@ class Corrupter:
 
     def drawn(self, count: int) -> Iterator[Corruption]:
         """Fewer, if the sample allows few moves."""
+        moves: tuple[Callable[[], Iterator[Corruption]], ...]
         moves = self._deaths, self._split, self._exchange, self._extension, self._ghost
+        moves += (self._phantom,)
         for turn in range(4 * count if len(self._true) else 0):
             for corruption in moves[turn % len(moves)]():
-                if all(self._is_step(t[:-1], t[1:]).all() for t in corruption.wrong):
+                real = [track[track < len(self._is_true)] for track in corruption.wrong]
+                if all(self._is_step(track[:-1], track[1:]).all() for track in real):
                     yield corruption
                     if not (count := count - 1):
                         return
@@ -99,6 +104,19 @@ class Corrupter:
     def _ghost(self) -> Iterator[Corruption]:
         if len(self._false):
             yield Corruption([], [self._run(self._any(self._false), 1)])
+
+    def _phantom(self) -> Iterator[Corruption]:
+        """A track coasts on over empty ground, as its Kalman births would have it."""
+        head = self._run(self._any(self._true), -1)
+        if len(head) > 1 and len(self._blanks):
+            last, before, size = self.rows[head[-1]], self.rows[head[-2]], len(self.rows)
+            step = (last - before) / (last - before)[FRAME_COLUMN]
+            for ahead in range(1, self._chance.integers(2, SIDE)):
+                row = self._chance.choice(self._blanks).copy()
+                row[[0, 1, FRAME_COLUMN]] = (last + ahead * step)[[0, 1, FRAME_COLUMN]]
+                self.rows.append(row)
+            wrong = np.append(head, np.arange(size, len(self.rows)))
+            yield Corruption([head], [wrong], is_linked=self._chance.random() < 0.5)
 
     def _any(self, nodes: Indices) -> int:
         return int(nodes[self._chance.integers(len(nodes))])

@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import affine_transform
+from scipy.ndimage import affine_transform, gaussian_filter, uniform_filter
 
+from mppflow.evidence.motion.differences import BLUR, QUIETING
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.window import Window
 
 STILL = np.eye(3)
+THIRD = 0.43  # deviations within which a third of Gaussian noise lies
+ENOUGH_FRAMES = 16  # to tell flicker from traffic
 
 
 class Shot(NamedTuple):
@@ -58,9 +61,21 @@ def corners_of(window: Window) -> np.ndarray:
     return np.array([(x, y) for x in window[::2] for y in window[1::2]], float)
 
 
-def background(shots: Iterable[Shot], window: Window) -> np.ndarray:
-    """Each pixel's median. A mean would keep a trail of everything that passed."""
-    stack = np.sort(np.stack([shot.grey(window) for shot in shots], axis=-1))
-    count = np.count_nonzero(~np.isnan(stack), axis=-1, keepdims=True)
-    middle = np.take_along_axis(stack, np.dstack([(count - 1) // 2, count // 2]), axis=-1)
-    return np.where(count[..., 0] >= 3, middle.mean(axis=-1), np.float32(np.nan))
+def background(shots: Iterable[Shot], window: Window) -> dict[str, np.ndarray]:
+    """Each pixel's median, and its flicker. A mean would keep a trail of everything that passed."""
+    stack = np.stack([shot.grey(window) for shot in shots])
+    still = _quantile(stack, 0.5)
+    for grey in stack:
+        grey[:] = abs(gaussian_filter(grey - still, BLUR, truncate=2))
+    # Traffic may disturb a pixel for much of the time. Swaying trees and leaning walls always do.
+    trust = min(len(stack) / ENOUGH_FRAMES, 1)
+    flicker = np.nan_to_num(_quantile(stack, 1 / 3)) * np.float32(trust * QUIETING / THIRD)
+    return {"still": still, "flicker": uniform_filter(flicker, 3)}
+
+
+def _quantile(stack: np.ndarray, share: float) -> np.ndarray:
+    ordered, count = np.sort(stack.transpose(1, 2, 0)), (~np.isnan(stack)).sum(axis=0)
+    place = share * (count - 1)
+    beside = np.dstack([np.floor(place), np.ceil(place)]).astype(int)
+    values = np.take_along_axis(ordered, beside, axis=-1).mean(axis=-1)
+    return np.where(count >= 3, values, np.float32(np.nan))

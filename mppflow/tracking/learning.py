@@ -9,14 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from mppflow.energy.item import Rows
+from mppflow.energy.item import FRAME_COLUMN, Rows
 from mppflow.errors import ModelError, RunError, SettingsError
 from mppflow.models.model import SETTINGS_FILE, Model
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.storage import filesystem
 from mppflow.tables.formats import WRITTEN, suffix_of
 from mppflow.tables.writing import check_writable
-from mppflow.tracking.corruptions import Corrupter, Corruption
+from mppflow.tracking.agility import fitted_filter
+from mppflow.tracking.corruptions import Corrupter
 from mppflow.tracking.models import dynamics_of
 from mppflow.tracking.pairing import Indices
 from mppflow.tracking.paths import STEP_WEIGHTS, Histories
@@ -50,6 +51,7 @@ def learn(model: Model, samples: Sequence[Sample], name: str, seed: int = 0) -> 
             f"only {sum(counts)} labelled objects show in the frames, and {LEAST_OBJECTS} are "
             "needed: check that the labels are of these frames, and the objects' sizes"
         )
+    model = model.with_settings(tracking=fitted_filter(samples, dynamics_of(model)))
     chance, wanted = np.random.default_rng(seed), CONSTRAINTS + CONSTRAINTS // HELD_OUT
     parts = [
         differences(model, sample, max(wanted * count // sum(counts), 1), chance)
@@ -109,9 +111,10 @@ def differences(
     model: Model, sample: Sample, count: int, chance: np.random.Generator
 ) -> np.ndarray:
     """By corruption, its unweighted terms less those of the truth, ordered as `weights_of`."""
-    drawn: list[Corruption] = list(Corrupter(sample, dynamics_of(model), chance).drawn(count))
-    true = _terms(model, sample.rows, [corruption.true for corruption in drawn])
-    result = _terms(model, sample.rows, [corruption.wrong for corruption in drawn]) - true
+    corrupter = Corrupter(sample, dynamics_of(model), chance)
+    drawn, rows = list(corrupter.drawn(count)), np.array(corrupter.rows)
+    true = _terms(model, rows, [corruption.true for corruption in drawn])
+    result = _terms(model, rows, [corruption.wrong for corruption in drawn]) - true
     result[[not corruption.is_linked for corruption in drawn], -len(TRACK_WEIGHTS) :] = 0
     return result
 
@@ -136,7 +139,7 @@ def _terms(model: Model, rows: Rows, configurations: list[list[Indices]]) -> np.
             members += track.tolist()
             owners += [owner] * len(track)
     # All tracks are filtered at once, which needs their objects in the order of the frames.
-    order = np.argsort(members, kind="stable")
+    order = np.argsort(rows[np.array(members, int), FRAME_COLUMN], kind="stable")
     links = np.append(np.argsort(order), -1)[np.array(previous, int)[order]]
     nodes = nodes_of(rows[np.array(members, int)[order]])
     steps = Histories.along(nodes, links, dynamics_of(model)).steps

@@ -34,12 +34,12 @@ def following(model: Model) -> Model:
     if settings.tracking is not None:
         return model
     terms: list[dict[str, Any]] = [
-        {"kind": "salience", "weight": 4.0},
+        {"kind": "salience", "weight": 6.0},
         *({"kind": mark, "weight": 0.05} for mark in ("width", "length", "angle")),
         {"kind": "exclusion", "weight": 100.0, "parameters": {"threshold": 0.25}},
         {
             "kind": "motion",
-            "weight": 0.25,
+            "weight": 0.15,
             "radius": USUAL_TOP_SPEED,
             "parameters": {"slack": 0.25},
         },
@@ -49,7 +49,7 @@ def following(model: Model) -> Model:
     if settings.evidence:
         return model.with_settings(tracking=TrackSettings())
     return model.with_settings(
-        energy=EnergySettings.checked({"constant": 1.4, "terms": terms}),
+        energy=EnergySettings.checked({"constant": 3.0, "terms": terms}),
         scoring=None,
         schedule=ScheduleSettings(hottest=0.03, sweeps=2, effort=0.15, diffusion=0),
         calibration={"slope": 0.7},

@@ -12,6 +12,7 @@ from mppflow.energy.probes import Layers
 from mppflow.evidence.motion.blobs import Sighting
 from mppflow.evidence.motion.differences import (
     MARGIN,
+    Noise,
     by_foreground,
     by_ratio,
     deviation,
@@ -27,6 +28,7 @@ from mppflow.shapes.window import Window
 from mppflow.tracking.footage import Shot
 
 GREY_STEP = 10  # levels that count as one deviation of a vehicle's brightness
+FLICKER = 0.85  # under 1, so that the error of its estimate seldom raises a quiet pixel
 
 
 def kept(free: Window) -> Window:
@@ -53,26 +55,26 @@ def sightings(
     frames: range,
     count: int,
     free: Window,
-    noise: float,
-    background_of: Callable[[int], np.ndarray],
+    noise: Noise,
+    background_of: Callable[[int], dict[str, np.ndarray]],
 ) -> Iterator[tuple[int, Sighting]]:
     evidence, ranges, keep = model.settings.evidence, model.energy.ranges, kept(free)
     if not isinstance(evidence, Motion):
         yield from ((frame, _by_network(model, shots[frame], frame, free)) for frame in frames)
         return
     grey = lru_cache(2 * evidence.lag + 2)(lambda frame: shots[frame].grey(seen(free)))
-    still = deviations = None
+    known = deviations = None
     for frame in frames:
         if others := compared_with(frame, count, model):
-            deviations = deviation(grey(frame), noise, evidence.misfit) * np.float32(np.sqrt(2))
+            deviations = deviation(grey(frame), noise) * np.float32(np.sqrt(2))
             one, other = (difference(grey(frame), grey(other), deviations) for other in others)
             yield frame, by_ratio(one, other, frame, keep, ranges)
             continue
-        if deviations is None or still is not background_of(frame):
-            still = background_of(frame)
-            deviations = deviation(still, noise, evidence.misfit)
-        change = difference(grey(frame), background_of(frame), deviations)
-        yield frame, by_foreground(change, frame, keep, evidence, ranges)
+        still, flicker = (background_of(frame)[name] for name in ("still", "flicker"))
+        if deviations is None or still is not known:
+            known, deviations = still, np.maximum(deviation(still, noise), FLICKER * flicker)
+        change, unrest = difference(grey(frame), still, deviations), deviations / noise.levels
+        yield frame, by_foreground(change, unrest, frame, keep, evidence, ranges)
 
 
 def _by_network(model: Model, shot: Shot, frame: int, free: Window) -> Sighting:

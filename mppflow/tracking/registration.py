@@ -25,6 +25,7 @@ class Fit(NamedTuple):
     gain: float
     offset: float
     noise: float  # as white noise that would be as strong after the evidence's blur
+    misfit: float  # pixels by which sharp edges are still off
 
 
 def middle_of(bounds: Window, side: int = SIDE) -> Window:
@@ -58,7 +59,7 @@ def register(scenes: Sequence[Scene], labels: Sequence[str], aligns: bool) -> It
         levels_before = levels
         drift = abs(moved(motion, corners_of(window)) - corners_of(window)).max()
         whole = np.linalg.inv(into) @ motion @ into if drift > NEGLIGIBLE else STILL
-        yield Fit(whole, gain, offset, noise)
+        yield Fit(whole, gain, offset, noise, key.misfit(image, motion, gain, offset, noise))
 
 
 class _Key:
@@ -123,6 +124,18 @@ class _Key:
             return True
         misfits = self._misfits(image, motion, *self.lighting(image, motion))
         return bool(np.mean(abs(misfits) < 0.6) > 0.6)
+
+    def misfit(
+        self, image: np.ndarray, motion: np.ndarray, gain: float, offset: float, noise: float
+    ) -> float:
+        """The spread of the steepest edges, beyond what the noise of two frames explains."""
+        if not self.has_features or not len(self._points):
+            return 0.0
+        steepness = np.hypot(*self._slopes.T)
+        is_steep = steepness >= np.percentile(steepness, 75)
+        spread = _spread(self._misfits(image, motion, gain, offset)[is_steep])
+        explained = 2 * (noise / QUIETING / np.median(steepness[is_steep])) ** 2
+        return float(np.sqrt(max(spread**2 - explained, 0)))
 
     def _misfits(
         self, image: np.ndarray, motion: np.ndarray, gain: float, offset: float

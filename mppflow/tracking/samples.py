@@ -9,6 +9,7 @@ import numpy as np
 from mppflow.energy.item import FRAME_COLUMN, MEASURE_COLUMN, Rows
 from mppflow.errors import TableError
 from mppflow.evaluation.tracks import Tracks, best_of, near
+from mppflow.evidence.motion.blobs import Sighting
 from mppflow.evidence.motion.probes import BRIGHTNESS
 from mppflow.pipeline.workers import Workers
 from mppflow.progress import Progress, silent
@@ -18,18 +19,20 @@ from mppflow.tables.geometry import centres
 from mppflow.tables.placing import on_grid
 from mppflow.tables.sequences import frames_and_tracks, pixel_places, read_tracks
 from mppflow.tracking import tasks
-from mppflow.tracking.annealing import NO_ROWS, roomy_maps
+from mppflow.tracking.annealing import NO_ROWS, make_room, roomy_maps
 from mppflow.tracking.footage import moved
 from mppflow.tracking.paths import Nodes
 from mppflow.tracking.tracking import Tracking
 
 WITHIN = 4.0  # pixels from a label, within which a candidate is that object
 FALSE = -1
+BLANKS = 24  # in the first frame of each chunk
 
 
 class Sample(NamedTuple):
     rows: Rows  # the candidates, by frame
     label: np.ndarray  # of each one's true track, or FALSE
+    blanks: Rows  # objects that were fitted at random places, where nearly always nothing is
 
 
 def nodes_of(rows: Rows) -> Nodes:
@@ -61,8 +64,8 @@ def labelled_sample(
     first, last = truth.frame.min(), truth.frame.max()
     blocks = [b for b in tracking.blocks() if b.frames.start <= last and b.frames.stop > first]
     results = pool.map(partial(_candidates, tracking.job), blocks, "chunks", progress)
-    parts = {block.place: rows for block, rows in results}
-    rows = np.vstack([parts[place] for place in sorted(parts)])
+    parts = [part for _, part in sorted(results, key=lambda result: result[0].place)]
+    rows, blanks = map(np.vstack, zip(*parts, strict=True))
     rows = rows[(rows[:, FRAME_COLUMN] >= first) & (rows[:, FRAME_COLUMN] <= last)]
     rows = rows[np.argsort(rows[:, FRAME_COLUMN], kind="stable")]
     place = truth.place - tracking.origin
@@ -74,19 +77,28 @@ def labelled_sample(
     ours, theirs, cost = near(found, truth._replace(place=place), WITHIN)
     chosen = best_of(ours, theirs, 1.5 - cost)
     label[ours[chosen]] = truth.track[theirs[chosen]]
-    return Sample(rows, label)
+    return Sample(rows, label, blanks)
 
 
-def _candidates(job: tasks.Job, block: tasks.Block) -> Rows:
-    """Every peak, fitted under so low a constant that none is dropped for its looks."""
+def _candidates(job: tasks.Job, block: tasks.Block) -> tuple[Rows, Rows]:
+    """Every peak, and some blanks, under so low a constant that none is dropped for its looks."""
     energy, free = job.model.energy, job.layout.sampled(block.chunk)
     data = sum(abs(entry.weight) for entry in energy.terms if entry.term.is_data)
-    generous, parts = replace(energy, constant=-data), []
+    generous, core = replace(energy, constant=-2 * data), job.layout.core(block.chunk)
+
+    def fitted(sighting: Sighting, objects: np.ndarray) -> Rows:
+        make_room(maps := roomy_maps(sighting, free), free, objects)
+        chain = Chain(generous, maps, free, NO_ROWS)
+        chain.offer(objects)
+        chain.descend()
+        return chain.rows[core.contains(chain.rows)]
+
+    least = energy.ranges.min_width, energy.ranges.min_length, 0
+    places = np.random.default_rng([job.seed, *block.place]).uniform(core[:2], core[2:], (BLANKS, 2))
+    parts, blanks = [], NO_ROWS
     for frame, sighting in tasks.observed(job, block):
         if frame in block.frames:
-            chain = Chain(generous, roomy_maps(sighting, free), free, NO_ROWS)
-            chain.offer(sighting.peaks)
-            chain.descend()
-            parts.append(chain.rows)
-    rows = np.vstack(parts)
-    return rows[job.layout.core(block.chunk).contains(rows)]
+            parts.append(fitted(sighting, sighting.peaks))
+        if frame == block.frames.start:
+            blanks = fitted(sighting, np.hstack([places, np.tile(least, (BLANKS, 1))]))
+    return np.vstack(parts), blanks

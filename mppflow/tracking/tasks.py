@@ -9,6 +9,7 @@ import numpy as np
 
 from mppflow.energy.item import MEASURE_COLUMN
 from mppflow.evidence.motion.blobs import Sighting
+from mppflow.evidence.motion.differences import Noise
 from mppflow.evidence.motion.probes import BRIGHTNESS
 from mppflow.models.model import Model
 from mppflow.pipeline.layout import Chunk, Layout
@@ -32,7 +33,7 @@ class Job:
     work: WorkFolder
     count: int  # of frames
     epoch: int  # frames that share a background
-    noise: float
+    noise: Noise
     seed: int
 
 
@@ -57,8 +58,8 @@ def register_run(work: WorkFolder, aligns: bool, run: tuple[int, list[Scene], li
 
 def make_background(job: Job, block: Block) -> None:
     if not job.work.has("backgrounds", block.place):
-        still = background(block.shots.values(), seen(job.layout.sampled(block.chunk)))
-        job.work.write("backgrounds", block.place, still=still)
+        arrays = background(block.shots.values(), seen(job.layout.sampled(block.chunk)))
+        job.work.write("backgrounds", block.place, **arrays)
 
 
 def with_halo(frames: range, count: int) -> range:
@@ -67,8 +68,8 @@ def with_halo(frames: range, count: int) -> range:
 
 def observed(job: Job, block: Block) -> Iterator[tuple[int, Sighting]]:
     @lru_cache(1)
-    def of_epoch(first: int) -> np.ndarray:
-        return job.work.read("backgrounds", (first, *block.chunk))["still"]
+    def of_epoch(first: int) -> dict[str, np.ndarray]:
+        return job.work.read("backgrounds", (first, *block.chunk))
 
     frames, free = with_halo(block.frames, job.count), job.layout.sampled(block.chunk)
     view = job.count, free, job.noise, lambda frame: of_epoch(frame - frame % job.epoch)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mppflow.evidence.motion.differences import Noise
 from mppflow.evidence.motion.settings import Motion
 from mppflow.models.model import Model
 from mppflow.pipeline.layout import Chunk, lay_out_chunks
@@ -30,7 +31,7 @@ from mppflow.tracking.stitching import FRAME, Stretch, stitched
 KEY_FRAMES = 16  # apart
 BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
-LEAST_NOISE = 0.7  # grey levels
+LEAST_NOISE, LEAST_MISFIT = 0.7, 0.04  # in grey levels, and in pixels
 
 
 class Tracking:
@@ -88,7 +89,7 @@ class Tracking:
         fills_gaps = bool(motion and motion.weight > 0)
         return stitched(self.objects(), len(self.frames), dynamics_of(self.model), fills_gaps)
 
-    def _register(self, pool: Workers, progress: Progress) -> float:
+    def _register(self, pool: Workers, progress: Progress) -> Noise:
         count, labels = len(self.frames), [frame.label for frame in self.frames.listed]
         spans = [range(n, min(n + KEY_FRAMES + 1, count)) for n in range(0, count - 1, KEY_FRAMES)]
         runs = [(s.start, [self.frames[n] for n in s], labels[s.start : s.stop]) for s in spans]
@@ -99,10 +100,12 @@ class Tracking:
             fits, key = self.work.read("fits", (span.start,)), self.motions[-1]
             key_gain, key_offset = self._lighting[-1]
             self.motions += list(fits["motions"] @ key)
-            for gain, offset, noise in fits["numbers"].tolist():
+            for gain, offset, noise, misfit in fits["numbers"].tolist():
                 self._lighting.append((key_gain * gain, key_gain * offset + key_offset))
-                noises.append(key_gain * noise)
-        return max(float(np.median(noises)), LEAST_NOISE)
+                noises.append((key_gain * noise, misfit))
+        levels, misfit = np.median(noises, axis=0).tolist()
+        given = getattr(self.model.settings.evidence, "misfit", None)
+        return Noise(max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT) if given is None else given)
 
     def _steady_the_grid(self) -> Window:
         corners = np.vstack(

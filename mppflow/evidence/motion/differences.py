@@ -1,5 +1,7 @@
 """The two tests for motion, on registered grey frames with NaN for no data."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import gaussian_filter, uniform_filter
 
@@ -17,11 +19,16 @@ CORE, WINDOW = 3, 9
 LEAST_RATIO = 8.0  # of a peak that is worth offering
 
 
-def deviation(still: np.ndarray, noise: float, misfit: float) -> np.ndarray:
+class Noise(NamedTuple):
+    levels: float  # of grey
+    misfit: float  # pixels by which registered frames may be off
+
+
+def deviation(still: np.ndarray, noise: Noise) -> np.ndarray:
     """Of each pixel's differences. Edges flicker however well frames are registered."""
     down, across = np.gradient(gaussian_filter(still, BLUR, truncate=3))
     edges = np.nan_to_num(down * down + across * across)
-    return np.sqrt(noise**2 + float(misfit * QUIETING) ** 2 * edges)
+    return np.sqrt(noise.levels**2 + float(noise.misfit * QUIETING) ** 2 * edges)
 
 
 def difference(frame: np.ndarray, other: np.ndarray, deviations: np.ndarray) -> np.ndarray:
@@ -35,14 +42,17 @@ def difference(frame: np.ndarray, other: np.ndarray, deviations: np.ndarray) -> 
 
 
 def by_foreground(
-    change: np.ndarray, frame: int, keep: Window, settings: Motion, ranges: MarkRanges
+    change: np.ndarray, unrest: np.ndarray, frame: int, keep: Window, settings: Motion, ranges: MarkRanges
 ) -> Sighting:
-    """`change`, from the background, covers `keep` and the margin."""
+    """`change`, from the background, covers `keep` and the margin.
+
+    `unrest` is each pixel's deviation, as a multiple of that of plain ground.
+    """
     blurred = gaussian_filter(change, BLUR, truncate=3)
     strength = np.abs(blurred) * np.float32(QUIETING)
     # The wide blur domes the flat top of a large object, which noise would give many peaks.
     response = np.abs(blurred + gaussian_filter(blurred, WIDE_BLUR, truncate=2.5))
-    values = np.stack([change, (strength - settings.threshold + 0.5).clip(0, 1)])
+    values = np.stack([change, (strength - settings.threshold + 0.5).clip(0, 1), unrest])
     corner = keep.padded(MARGIN)[:2]
     layers = Layers(values, *corner, foreground_probe, (settings.ring,), frame)
     return sighted(response, strength, settings.threshold + 0.5, BLUR, layers, keep, ranges)

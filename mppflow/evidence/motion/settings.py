@@ -16,7 +16,7 @@ class Motion(Evidence):
     test: Literal["foreground", "likelihood_ratio"] = "foreground"
     threshold: float = Field(default=3.0, gt=0)  # of the foreground, in deviations of the noise
     ring: float = Field(default=2.0, gt=0, le=8)
-    misfit: float = Field(default=0.15, ge=0)  # pixels by which registered frames may be off
+    misfit: float | None = Field(default=None, ge=0)  # pixels that edges may be off; else measured
     background: int = Field(default=400, ge=8)  # frames that share one, at most
     lag: int = Field(default=1, ge=1, le=32)  # frames between those that the ratio test compares
     reduction: float = Field(default=1.0, ge=1)  # the frames' pixels in one of the working grid
