@@ -94,7 +94,9 @@ def _candidates(job: tasks.Job, block: tasks.Block) -> tuple[Rows, Rows]:
         return chain.rows[core.contains(chain.rows)]
 
     least = energy.ranges.min_width, energy.ranges.min_length, 0
-    places = np.random.default_rng([job.seed, *block.place]).uniform(core[:2], core[2:], (BLANKS, 2))
+    places = np.random.default_rng([job.seed, *block.place]).uniform(
+        core[:2], core[2:], (BLANKS, 2)
+    )
     parts, blanks = [], NO_ROWS
     for frame, sighting in tasks.observed(job, block):
         if frame in block.frames:

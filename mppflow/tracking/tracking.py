@@ -105,7 +105,9 @@ class Tracking:
                 noises.append((key_gain * noise, misfit))
         levels, misfit = np.median(noises, axis=0).tolist()
         given = getattr(self.model.settings.evidence, "misfit", None)
-        return Noise(max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT) if given is None else given)
+        return Noise(
+            max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT) if given is None else given
+        )
 
     def _steady_the_grid(self) -> Window:
         corners = np.vstack(

@@ -10,7 +10,7 @@ from mppflow.tracking.annealing import Reel
 from mppflow.tracking.filters import Dynamics
 from mppflow.tracking.models import dynamics_of
 
-TILED = {"chunk": 80, "chunk_frames": 8, "max_speed": 10}
+TILED = {"chunk": 104, "chunk_frames": 8, "max_speed": 10}
 
 
 @pytest.mark.parametrize("options", [{}, TILED], ids=["whole", "tiled"])
@@ -27,13 +27,13 @@ def test_ten_movers_among_lookalikes(options):
 
 def test_the_likelihood_ratio_follows_those_that_are_fast_enough():
     frames, truth = film([path for path in TEN if np.hypot(*path[1]) > 3.5], count=16)
-    got = figures(tracked(frames, "movers-lrt"), truth)
+    got = figures(tracked(frames, "movers-lrt", set="evidence.lag=2"), truth)
     assert min(got.precision, got.recall) >= 0.9
     assert got.switches == 0
 
 
 def test_tracks_along_and_across_seams_are_found_once():
-    along, across, corner = ((10, 80), (4, 0)), ((60, 20), (2.5, 0)), ((120, 120), (-3, -3))
+    along, across, corner = ((50, 104), (4, 0)), ((70, 20), (2.5, 0)), ((125, 125), (-3, -3))
     frames, truth = film([along, across, corner], count=24)
     got = figures(tracked(frames, **TILED), truth, within=1.5)
     assert (got.found, got.hits, got.tracks) == (72, 72, 3)
@@ -41,7 +41,7 @@ def test_tracks_along_and_across_seams_are_found_once():
 
 @pytest.mark.parametrize("options", [{}, TILED], ids=["whole", "tiled"])
 def test_the_motion_prior_bridges_a_faded_frame(options):
-    frames, truth = film([((50, 30), (4, 1))], count=16, size=(160, 64), faded={(8, 0)})
+    frames, truth = film([((72, 30), (4, 1))], count=16, size=(160, 64), faded={(8, 0)})
     table = tracked(frames, set=["tracking.longest_gap=0"], **options)
     assert (figures(table, truth).hits, len(table), table["track"].nunique()) == (16, 16, 1)
     table = tracked(frames, set=["energy.terms.motion.weight=0"], **options)

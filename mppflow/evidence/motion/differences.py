@@ -42,7 +42,12 @@ def difference(frame: np.ndarray, other: np.ndarray, deviations: np.ndarray) -> 
 
 
 def by_foreground(
-    change: np.ndarray, unrest: np.ndarray, frame: int, keep: Window, settings: Motion, ranges: MarkRanges
+    change: np.ndarray,
+    unrest: np.ndarray,
+    frame: int,
+    keep: Window,
+    settings: Motion,
+    ranges: MarkRanges,
 ) -> Sighting:
     """`change`, from the background, covers `keep` and the margin.
 
