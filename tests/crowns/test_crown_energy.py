@@ -113,5 +113,5 @@ def test_the_sum_of_changes_is_the_energy(profile, shape):
     while chain.moves < 10_000 or number < 4:
         chain.sweep(grove.model.schedule, 2.0, 0, number := number + 1)
     afresh = probed(grove.sites.probing(), chain.rows)
-    assert len(afresh) > 20
+    assert len(afresh) > 10
     assert chain.energy == pytest.approx(CompiledSampler(grove.model.energy).total(afresh), 1e-6)

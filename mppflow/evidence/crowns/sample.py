@@ -24,7 +24,7 @@ def sample_of(ground: Ground, bounds: Window) -> list[Patch]:
         pixels, valid = ground.read(Window(left, top, left + PATCH, top + PATCH))
         if valid.any():
             patches.append((pixels, valid))
-            found += np.count_nonzero(valid)
+            found += int(valid.sum())
         if found >= ENOUGH:
             break
     return patches

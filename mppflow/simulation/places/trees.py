@@ -27,8 +27,8 @@ def suburb_block(seed: int, row: int, column: int) -> tuple[np.ndarray, Objects]
     canvas.pixels[3 : STREET - 3] = canvas.pixels[:, 3 : STREET - 3] = ASPHALT
     crowns = _planted(generator, _houses(canvas, generator))
     for x, y, diameter, _, _ in crowns:
-        for far in (0.12, 0.28):
-            canvas.disc(*((x, y) + far * diameter * SHADOWS), 0.46 * diameter, SHADE, 0.7)
+        for dx, dy in np.outer((0.12, 0.28), diameter * SHADOWS):
+            canvas.disc(x + dx, y + dy, 0.46 * diameter, SHADE, 0.7)
     for x, y, diameter, _, _ in crowns:
         _crown(canvas, generator, x, y, diameter / 2)
     pixels = ndimage.gaussian_filter(canvas.pixels, (0.6, 0.6, 0))
@@ -88,8 +88,8 @@ def _crown(
     turn = generator.uniform(0, 2 * np.pi, count)
     offsets = far[:, None] * np.column_stack([np.cos(turn), np.sin(turn)])
     light = 1.08 - 0.2 * far**2 - 0.3 * offsets @ SHADOWS + generator.normal(0, 0.16, count)
-    for offset, level in zip(offsets, light, strict=True):
-        canvas.disc(*((x, y) + radius * offset), 0.9 + 0.07 * radius, level * colour)
+    for (dx, dy), level in zip(radius * offsets, light, strict=True):
+        canvas.disc(x + dx, y + dy, 0.9 + 0.07 * radius, level * colour)
 
 
 PLACE = Place(suburb_block, BLOCK, GSD, "tree", "disc")
