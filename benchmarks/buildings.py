@@ -1,6 +1,8 @@
 """The buildings model on three real surface models, beside a plain mask, and its speed.
 
 python benchmarks/buildings.py [accuracy] [speed] [models] [settings]
+
+The last takes five minutes, so it runs only if it is named.
 """
 
 import sys
