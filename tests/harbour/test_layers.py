@@ -23,7 +23,7 @@ def test_the_mask_keeps_water_and_drops_equally_dark_shadows(changes):
     assert mask[is_water].mean() > 0.99
     assert not mask[~is_water].any()
     dilated = ground.observer(changes).waters(ground, ground.bounds).mask
-    assert dilated[:, :716].all() and not dilated[:, 730:].any()
+    assert dilated[:, :720].all() and not dilated[:, 734:].any()
 
 
 @pytest.mark.parametrize("degrees", [0, 27, 90, 133])

@@ -37,24 +37,24 @@ def way_out(y: Item) -> Value:
 
 
 @term(is_data=True)
-def dullness(y: Item, enough: Value = 1.7) -> Value:
+def dullness(y: Item, enough: Value = 2.67) -> Value:
     """Docks are an even grey, and hulls have highlights: 0 is the dark class, 1 the bright."""
     return relu(enough - y.m6)
 
 
 @term(is_data=True)
-def plainness(y: Item, enough: Value = 0.3) -> Value:
+def plainness(y: Item, enough: Value = 0.49) -> Value:
     """A deck changes along its length, by edges that stop at the hull's. A pier is even."""
     return relu(enough - y.m7)
 
 
 @term()
-def narrowness(y: Item, width: Value = 5.5) -> Value:
+def narrowness(y: Item, width: Value = 5.0) -> Value:
     return relu(log(width / y.width))
 
 
 @term()
-def proportions(y: Item, ratio: Value = 2.8) -> Value:
+def proportions(y: Item, ratio: Value = 2.9) -> Value:
     return log(y.length / (y.width * ratio)) ** 2
 
 

@@ -24,7 +24,7 @@ class Contrast(Evidence):
     water: bool = True  # whether centres must lie on or by water
     water_area: PositiveFloat = 1000.0  # the least, in m²
     water_variance: PositiveFloat | None = None  # the most; by default from the scene's water
-    shore: float = Field(default=24.0, ge=0, le=96)  # the mask's dilation, in pixels
+    shore: float = Field(default=28.0, ge=0, le=96)  # the mask's dilation, in pixels
     dock_reach: float = Field(default=40.0, ge=0, le=96)  # r_g, in pixels; 0 looks for no docks
 
     @field_validator("grey")

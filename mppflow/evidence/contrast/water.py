@@ -9,7 +9,7 @@ from scipy import ndimage
 OPEN_WATER = 10  # this many times the least area is water, however rough
 POND = 1 / 8  # and this share of it will do, with the colour of other water
 SAME_COLOUR = 6.0  # grey levels, in every band
-RIPPLES = 4  # they may multiply the variance of a calm cell by this
+RIPPLES = 9  # they may multiply the variance of a calm cell by this
 
 
 class WaterRule(NamedTuple):

@@ -1,5 +1,5 @@
-"""The same marina as `harbour`, with its boats as rectangles."""
+"""The same marina as `harbour`."""
 
 from mppflow.simulation.places import harbour
 
-PLACE = harbour.PLACE._replace(shape="rectangle")
+PLACE = harbour.PLACE
