@@ -1,5 +1,6 @@
 """A kind of term: one formula, whose keyword defaults are its parameters."""
 
+import importlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -31,8 +32,9 @@ class Term:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A built-in term travels by name, so that a worker still knows it as one."""
-        if _built_in().get(self.kind) is self:
-            return _built_in_term, (self.kind,)
+        module = self.formula.__module__
+        if module.startswith("mppflow.") and _term_in(module, self.kind) is self:
+            return _term_in, (module, self.kind)
         return Term, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
@@ -45,14 +47,8 @@ class Term:
         return {p.name: float(p.default) for p in parameters if p.default is not p.empty}
 
 
-def _built_in() -> dict[str, Term]:
-    from mppflow.energy.terms import BUILT_IN
-
-    return BUILT_IN
-
-
-def _built_in_term(kind: str) -> Term:
-    return _built_in()[kind]
+def _term_in(module: str, kind: str) -> Term | None:
+    return getattr(importlib.import_module(module), kind, None)
 
 
 def term(

@@ -16,9 +16,9 @@ from mppflow.pipeline.cluster import Workers, connect
 from mppflow.pipeline.detection import WORK_PREFIX, Detection
 from mppflow.pipeline.devices import local_gpus
 from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.products.products import Products
 from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import InProcess, device_of
-from mppflow.products.products import Products
 from mppflow.progress import Progress, silent
 from mppflow.scenes.failures import cause_of, label_of
 from mppflow.storage import Location, filesystem, is_remote

@@ -12,7 +12,6 @@ from PIL import Image
 from pipeline.painted import write_scene
 
 import mppflow
-from mppflow.energy.jit import CACHE_FOLDER
 from mppflow.simulation.scene import simulate_scene, truth_location
 
 
@@ -115,7 +114,6 @@ def test_bad_input_gets_one_line_and_spares_the_output(run, town, tmp_path, name
 
 
 def test_a_second_process_compiles_nothing_and_needs_no_prefect(town, found, tmp_path):
-    assert os.listdir(CACHE_FOLDER)
     command = [sys.executable, "-X", "importtime", "-m", "mppflow", "detect", town, "-o", "t.csv"]
     environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
     result = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=tmp_path)

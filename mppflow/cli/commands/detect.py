@@ -43,8 +43,8 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
     started = time.time()
     from mppflow.cli.progress import progress_display
     from mppflow.pipeline.options import DetectOptions
+    from mppflow.pipeline.products.products import Products
     from mppflow.pipeline.request import Request
-    from mppflow.products.products import Products
 
     given = {name: value for name, value in given.items() if value is not None}
     options = {name: given.pop(name) for name in DetectOptions.model_fields if name in given}

@@ -6,7 +6,7 @@ import shapely
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from mppflow.products.houses import Houses
+from mppflow.pipeline.products.houses import Houses
 from mppflow.scenes.grid import Grid
 from mppflow.shapes.objects import corners
 from mppflow.tables.building import geometry_columns

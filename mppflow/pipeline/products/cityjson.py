@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from pyproj import CRS, Transformer
 
-from mppflow.products.houses import Houses
+from mppflow.pipeline.products.houses import Houses
 from mppflow.scenes.grid import Grid
 from mppflow.shapes.objects import corners
 from mppflow.storage import Location, write_bytes

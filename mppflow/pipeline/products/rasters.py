@@ -9,7 +9,7 @@ from rasterio.errors import NotGeoreferencedWarning
 
 from mppflow.evidence.elevation.roofs import pixels_under
 from mppflow.evidence.elevation.terrain import Raster
-from mppflow.products.houses import Houses
+from mppflow.pipeline.products.houses import Houses
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import LENGTH, WIDTH, shifted
 from mppflow.shapes.window import Window

@@ -4,15 +4,13 @@ import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mppflow.errors import SettingsError
 from mppflow.evidence.elevation.settings import Elevation
+from mppflow.pipeline.detection import Detection
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.writing import check_output, check_writable, write_table
-
-if TYPE_CHECKING:
-    from mppflow.pipeline.detection import Detection
 
 _SUFFIXES = {"terrain": (".tif", ".tiff"), "surface": (".tif", ".tiff"), "cityjson": (".json",)}
 
@@ -40,7 +38,7 @@ class Products:
                 raise SettingsError(f"--{name} is {place}, which holds only boxes: use .gpkg")
             (check_writable if name in _SUFFIXES else check_output)(place)
 
-    def check_possible(self, detection: "Detection") -> None:
+    def check_possible(self, detection: Detection) -> None:
         evidence, title = detection.model.settings.evidence, detection.model.title
         for name, _ in self._wanted():
             if not isinstance(evidence, Elevation):
@@ -53,13 +51,13 @@ class Products:
                     "RPCs: warp it first, with gdalwarp"
                 )
 
-    def write(self, detection: "Detection") -> None:
+    def write(self, detection: Detection) -> None:
         if not any(self._wanted()):
             return
-        from mppflow.products.cityjson import write_cityjson
-        from mppflow.products.footprints import footprints_of
-        from mppflow.products.houses import houses_of
-        from mppflow.products.rasters import write_heights
+        from mppflow.pipeline.products.cityjson import write_cityjson
+        from mppflow.pipeline.products.footprints import footprints_of
+        from mppflow.pipeline.products.houses import houses_of
+        from mppflow.pipeline.products.rasters import write_heights
 
         scene, grid, table = detection.scene, detection.scene.grid, detection.table()
         observer: Any = detection.observer
