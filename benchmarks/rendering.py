@@ -1,5 +1,6 @@
 """Real vehicle paths, rendered over real backgrounds."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,6 +62,19 @@ def rendered(name: str, half: int) -> tuple[xr.DataArray, Tracks]:
         frames.append(filmed(image * chance.normal(1, 0.02), NOISE, chance))
     truth = truth.only(truth.frame // count == half)
     return xr.DataArray(frames, dims=("time", "y", "x")), truth._replace(frame=truth.frame % count)
+
+
+def crowd(side: int, count: int, frames: int) -> Iterator[np.ndarray]:
+    """Frames in which `count` objects of about 40 pixels always circle."""
+    chance, ground = np.random.default_rng(0), _ground(PATHS["wpafb"]._replace(size=(side, side)))
+    centre = chance.uniform(90, side - 90, (count, 2)) @ (1, 1j)
+    radius, phase, speed = chance.uniform((40, 0, 2), (80, 7, 6), (count, 3)).T
+    contrast = chance.uniform(25, 60, count) * chance.choice([-1, 1], count)
+    for frame in range(frames):
+        turn, image = phase + frame * speed / radius, ground.copy()
+        place, sizes = centre + radius * np.exp(1j * turn), np.tile((5, 10), (count, 1))
+        paint(image, np.column_stack([place.real, place.imag, sizes, turn + np.pi / 2]), contrast)
+        yield filmed(image, NOISE, chance)
 
 
 def _ground(paths: Paths) -> np.ndarray:

@@ -15,8 +15,8 @@ class TrackSettings(Settings):
     births: tuple[Birth, ...] = ("peaks", "neighbour", "kalman")  # beside those from the birth map
     # The weights of a track's energy.
     persistence: float = Field(default=4.0, ge=0)
-    path: float = Field(default=0.25, ge=0)  # of each nat by which a step surprises the filter
-    likeness: float = Field(default=1.0, ge=0)  # of a change of brightness
+    path: float = Field(default=0.2, ge=0)  # of each nat by which a step surprises the filter
+    likeness: float = Field(default=0.8, ge=0)  # of a change of brightness
     gap: float = Field(default=1.0, ge=0)  # of the frames that a step skips
     is_persistence_shared: bool = False  # −persistence / tracks, in place of a price on each
     longest_gap: int = Field(default=16, ge=0, le=24)

@@ -25,6 +25,13 @@ class Corruption(NamedTuple):
     is_linked: bool = True  # otherwise they are judged as the annealer does, without any track
 
 
+def run_from(node: int, links: Indices) -> Indices:
+    run = [node]
+    while len(run) <= SIDE and (node := links[node]) >= 0:
+        run.append(node)
+    return np.array(run, np.intp)
+
+
 class Corrupter:
     def __init__(self, sample: Sample, dynamics: Dynamics, chance: np.random.Generator) -> None:
         self._nodes, self._dynamics, self._chance = nodes_of(sample.rows), dynamics, chance
@@ -127,10 +134,7 @@ class Corrupter:
 
     def _run(self, node: int, way: int) -> Indices:
         """The node and the next few of its track, one way in time, in the order of the frames."""
-        run = [node]
-        while len(run) <= SIDE and (node := self._links[way][node]) >= 0:
-            run.append(node)
-        return np.array(run[::way], np.intp)
+        return run_from(node, self._links[way])[::way]
 
     def _is_step(self, one: Indices, other: Indices) -> np.ndarray:
         frames = self._nodes.frame[other] - self._nodes.frame[one]

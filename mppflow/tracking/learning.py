@@ -17,13 +17,15 @@ from mppflow.storage import filesystem
 from mppflow.tables.formats import WRITTEN, suffix_of
 from mppflow.tables.writing import check_writable
 from mppflow.tracking.agility import fitted_filter
-from mppflow.tracking.corruptions import Corrupter
+from mppflow.tracking.corruptions import Corrupter, Corruption
+from mppflow.tracking.mistakes import mistakes
 from mppflow.tracking.models import dynamics_of
 from mppflow.tracking.pairing import Indices
 from mppflow.tracking.paths import STEP_WEIGHTS, Histories
 from mppflow.tracking.samples import FALSE, Sample, nodes_of
 
 CONSTRAINTS, LEAST_OBJECTS = 6000, 20
+ROUNDS, MISTAKES = 2, 0.1  # of adding the weights' own mistakes, and the share of them that is
 HELD_OUT = 6  # one more for every so many
 LASSO = 0.5  # on the sum of the weights, against the sum of shortfalls
 LEAST_SHARE = 0.02  # of the sum: data terms also place objects, and motion also bridges gaps
@@ -61,6 +63,12 @@ def learn(model: Model, samples: Sequence[Sample], name: str, seed: int = 0) -> 
     rows, start = chance.permutation(np.vstack(parts)), weights_of(model)
     held_out, fitted = np.split(rows, [len(rows) // (HELD_OUT + 1)])
     weights = solve(fitted, start)
+    for _ in range(ROUNDS):
+        share = min(CONSTRAINTS / sum(counts), 1) * MISTAKES
+        for sample in samples:
+            drawn = mistakes(with_weights(model, weights), sample, share, chance)
+            fitted = np.vstack([fitted, _differences(model, sample.rows, drawn)])
+        weights = solve(fitted, start)
     before, after = (np.mean(held_out @ w > 0) for w in (start, weights))
     summary = (
         f"{name}, learned from {sum(counts):,} objects, prefers the truth to {after:.1%} of "
@@ -112,7 +120,11 @@ def differences(
 ) -> np.ndarray:
     """By corruption, its unweighted terms less those of the truth, ordered as `weights_of`."""
     corrupter = Corrupter(sample, dynamics_of(model), chance)
-    drawn, rows = list(corrupter.drawn(count)), np.array(corrupter.rows)
+    drawn = list(corrupter.drawn(count))
+    return _differences(model, np.array(corrupter.rows), drawn)
+
+
+def _differences(model: Model, rows: Rows, drawn: list[Corruption]) -> np.ndarray:
     true = _terms(model, rows, [corruption.true for corruption in drawn])
     result = _terms(model, rows, [corruption.wrong for corruption in drawn]) - true
     result[[not corruption.is_linked for corruption in drawn], -len(TRACK_WEIGHTS) :] = 0

@@ -12,6 +12,7 @@ from mppflow.tracking.paths import Histories, Nodes, inverse
 
 STRIDE, CONTEXT = 96, 32  # frames that are settled at once, and that are seen before and after
 SPEED_SPAN = 2  # frames each way
+REBATE = 0.375  # of a track's price, for each end at which the sequence cuts it off
 _SETTLED = -1e4  # the energy of a track that has been given out, and so must live
 
 # One table of numbers: an object's five columns, these, and then its shares of the log intensity.
@@ -39,13 +40,14 @@ def stitched(
         found = np.vstack(waiting if settled is None else [settled, *waiting])
         previous = np.full(len(found), -1)
         previous[: len(labels)] = previous_by_label(labels)
-        energy = found[:, ENERGY].copy()
+        is_cut_off = np.isin(found[:, FRAME], (0, count - 1))
+        energy = found[:, ENERGY] - REBATE * price_of_a_track(previous, dynamics) * is_cut_off
         energy[: len(labels)] = _SETTLED * (inverse(previous)[: len(labels)] < 0)
         nodes = Nodes(found[:, FRAME].astype(int), found[:, :2], found[:, BRIGHTNESS], energy)
         previous = linked(nodes, previous, first, dynamics)
 
-        root = _roots(previous)
-        is_alive, support = _judged(nodes, previous, root, count, dynamics)
+        root = roots(previous)
+        is_alive, support = judged(nodes, previous, root, dynamics)
         is_alive[: len(labels)] = True
         is_new = is_alive & (previous < 0) & (nodes.frame >= first) & (nodes.frame < first + STRIDE)
         track = np.append(labels, np.zeros(len(found) - len(labels), int))
@@ -71,23 +73,21 @@ def previous_by_label(labels: np.ndarray) -> Indices:
     return previous
 
 
-def _roots(previous: Indices) -> Indices:
+def roots(previous: Indices) -> Indices:
     root = np.where(previous < 0, np.arange(len(previous)), previous)
     while (root[root] != root).any():
         root = root[root]
     return root
 
 
-def _judged(
-    nodes: Nodes, previous: Indices, root: Indices, count: int, dynamics: Dynamics
+def judged(
+    nodes: Nodes, previous: Indices, root: Indices, dynamics: Dynamics
 ) -> tuple[np.ndarray, np.ndarray]:
     """By node: whether its track lowers the energy and goes anywhere, and that track's support."""
     ends, size = np.flatnonzero(inverse(previous) < 0), len(root)
-    # Half the price is for each end, and none is due where the sequence cuts the track off.
-    halves = (nodes.frame[root[ends]] > 0) / 2 + (nodes.frame[ends] < count - 1) / 2
     energy, travel = np.zeros((2, size))
     energy[root[ends]] = Histories.along(nodes, previous, dynamics).energy[ends]
-    energy[root[ends]] += price_of_a_track(previous, dynamics) * np.maximum(halves, 0.25)
+    energy[root[ends]] += price_of_a_track(previous, dynamics)
     np.maximum.at(travel, root, np.hypot(*(nodes.place - nodes.place[root]).T))
     is_alive = (energy < 0) & (travel >= dynamics.settings.least_travel)
     energy -= np.bincount(root, nodes.energy * (nodes.energy == _SETTLED), size)
