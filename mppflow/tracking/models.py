@@ -39,7 +39,7 @@ def following(model: Model) -> Model:
         {"kind": "exclusion", "weight": 100.0, "parameters": {"threshold": 0.25}},
         {
             "kind": "motion",
-            "weight": 0.15,
+            "weight": 0.2,
             "radius": USUAL_TOP_SPEED,
             "parameters": {"slack": 0.25},
         },
@@ -49,7 +49,7 @@ def following(model: Model) -> Model:
     if settings.evidence:
         return model.with_settings(tracking=TrackSettings())
     return model.with_settings(
-        energy=EnergySettings.checked({"constant": 3.0, "terms": terms}),
+        energy=EnergySettings.checked({"constant": 2.2, "terms": terms}),
         scoring=None,
         schedule=ScheduleSettings(hottest=0.03, sweeps=2, effort=0.15, diffusion=0),
         calibration={"slope": 0.7},

@@ -93,8 +93,8 @@ def step_terms(
 ) -> NDArray[np.float64]:
     """Of joining each head, predicted `ahead` by `frames`, to a tail followed backwards."""
     one, other = past.brightness[heads], future.brightness[tails]
-    doubt = (1 + 0.04 * (one * one + other * other)) * (
-        0.3 + 1 / past.count[heads] + 1 / future.count[tails]
-    )
+    youth = 1 / past.count[heads] + 1 / future.count[tails]
+    doubt = (1 + 0.04 * (one * one + other * other)) * (0.3 + youth)
+    gap = youth * np.sqrt(frames - 1)  # any two specks could be joined across one
     surprise = dynamics.surprise(ahead, future.states[tails])
-    return np.column_stack([surprise, np.log1p((one - other) ** 2 / doubt), np.sqrt(frames - 1)])
+    return np.column_stack([surprise, np.log1p((one - other) ** 2 / doubt), gap])

@@ -7,7 +7,8 @@ from mppflow.energy.contrast import separation
 from mppflow.energy.probes import Outline, bilinear
 
 BRIGHTNESS = 2  # the measure by which tracks tell their objects apart
-FAINT = 2.0  # deviations of the mean difference, under which foreground counts for less
+FAINT = 1.6  # deviations of the mean difference, under which foreground counts for less
+SPILL = 1.3  # by which it counts for less as the ring shares that difference
 
 
 def foreground_probe(values: Any, y: Outline, parameters: Any, measures: Any) -> float:
@@ -36,8 +37,9 @@ def foreground_probe(values: Any, y: Outline, parameters: Any, measures: Any) ->
     mean, ring_mean = total / inner, ring_total / outer
     variance = max(squares / inner - mean * mean, 1.0)
     ring_variance = max(ring_squares / outer - ring_mean * ring_mean, 1.0)
-    # The foreground is blurred. Without this, the rim of a bright object would pass for another.
-    measures[0] = moving / inner * min(mean * mean / FAINT**2, 1.0)
+    # Else the blurred rim of a bright object, or either half of a long one, would pass for one.
+    spill = min(max(SPILL * ring_mean * mean / (mean * mean + 1e-9), 0.0), 1.0)
+    measures[0] = moving / inner * min(mean * mean / FAINT**2, 1.0) * (1 - spill)
     measures[1] = separation(mean, variance, ring_mean, ring_variance)
     measures[BRIGHTNESS] = mean * bilinear(values, 2, y.x, y.y)
     return y.logit
