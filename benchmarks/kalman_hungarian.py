@@ -102,10 +102,9 @@ CHOICES = {
     "least_hits": (2, 3, 4, 6, 10, 20),
     "least_travel": (0, 3, 6),
 }
-USUAL = Knobs(-9, 0.6, 0.3, 0.08, 4, 4, 3, 3)
 
 
-def tuned(quality: Callable[[Knobs], float], knobs: Knobs = USUAL) -> Knobs:
+def tuned(quality: Callable[[Knobs], float], knobs: Knobs) -> Knobs:
     """One knob at a time, until none helps."""
     quality, before = cache(quality), None
     while knobs != before:

@@ -17,7 +17,7 @@ from typing import Any
 
 import click
 import numpy as np
-from kalman_hungarian import USUAL, Knobs, follow, in_own_pixels, peaks_of, tuned
+from kalman_hungarian import Knobs, follow, in_own_pixels, peaks_of, tuned
 from PIL import Image
 from rendering import PATHS, SEQUENCES, crowd, read_mot, rendered
 
@@ -43,8 +43,14 @@ REAL = (
     ("kit_MunichStreet02", "movers", KIT_SIZES, 15, 4),
 )
 KNOBS = {
-    "skysat": Knobs(-1.7, 0.6, 0.03, 0.04, 4, 16, 10, 3),
-    "wpafb": Knobs(-1.7, 0.6, 0.3, 0.08, 3.2, 4, 6, 3),
+    "skysat": Knobs(-1.65, 1.0, 0.03, 0, 3.2, 16, 20, 6),
+    "wpafb": Knobs(-1.65, 1.0, 1.2, 0.08, 2.5, 2, 10, 6),
+    "wpafb_aoi02 movers": Knobs(-1.3, 0.6, 0.03, 0.08, 4, 4, 3, 3),
+    "wpafb_aoi02 movers-lrt": Knobs(-1.6, 1.0, 0.03, 0.08, 5, 4, 3, 6),
+    "kit_MunichCrossroad01 vehicles": Knobs(-0.7, 1.5, 0.1, 0.08, 4, 4, 10, 0),
+    "kit_MunichStreet02 vehicles": Knobs(-0.4, 0.6, 0.3, 0.08, 4, 8, 3, 3),
+    "kit_MunichCrossroad01 movers": Knobs(-1.3, 0.6, 0.3, 0, 3.2, 4, 3, 6),
+    "kit_MunichStreet02 movers": Knobs(-1.65, 0.3, 0.6, 0, 2.5, 1, 4, 6),
 }
 SPEED_FRAMES = 64
 
@@ -107,7 +113,7 @@ def on_real(tunes: bool) -> None:
         truth, _ = read_mot(SEQUENCES / name / labels)
         trial = Trial(SEQUENCES / name / "img1", truth, model, *rule, **options)
         show(name, model, trial.ours())
-        show(name, "baseline", trial.baseline(KNOBS.get(f"{name} {model}", USUAL), tunes)[0])
+        show(name, "baseline", trial.baseline(KNOBS[f"{name} {model}"], tunes)[0])
 
 
 def speed() -> None:

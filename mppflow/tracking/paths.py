@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mppflow.models.tracks import TrackSettings
-from mppflow.tracking.filters import Dynamics, States
+from mppflow.tracking.filters import PLACE, Dynamics, States
 from mppflow.tracking.pairing import Indices
 
 STEP_WEIGHTS = ("path", "likeness", "gap")
 MEMORY = 6  # objects over which a track's brightness is averaged
+HIDING = 15.0  # pixels of unseen travel that cost as much as one unit of gap
 
 
 class Nodes(NamedTuple):
@@ -95,6 +96,8 @@ def step_terms(
     one, other = past.brightness[heads], future.brightness[tails]
     youth = 1 / past.count[heads] + 1 / future.count[tails]
     doubt = (1 + 0.04 * (one * one + other * other)) * (0.3 + youth)
-    gap = youth * np.sqrt(frames - 1)  # any two specks could be joined across one
+    # Any two specks could be joined across a gap, and so could a leaver and a later comer.
+    unseen = np.hypot(*(future.states[tails, PLACE] - past.states[heads, PLACE]).T)
+    gap = youth * np.sqrt(frames - 1) + unseen * (1 - 1 / frames) / HIDING
     surprise = dynamics.surprise(ahead, future.states[tails])
     return np.column_stack([surprise, np.log1p((one - other) ** 2 / doubt), gap])
