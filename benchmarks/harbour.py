@@ -1,6 +1,6 @@
 """The model `harbour` on DOTA's marinas at 0.5 m, beside a blob detector, and its speed.
 
-    python benchmarks/harbour.py [--split test] [--elsewhere]
+    python benchmarks/harbour.py [--split test] [--more]
 
 A marina is a scene with 50 ships or more. Boats on land count as misses. A hit has IoU 0.3 or more,
 with each ellipse standing for the rectangle round it.
@@ -102,8 +102,8 @@ def show(title: str, matches: Sequence[Matches], threshold: float = 0.5) -> None
 
 @click.command(help=__doc__)
 @click.option("--split", default="test", type=click.Choice(["val", "test"]))
-@click.option("--elsewhere", is_flag=True, help="Also the scenes that are no marinas.")
-def main(split: str, elsewhere: bool) -> None:
+@click.option("--more", is_flag=True, help="Also the published energy, and the other scenes.")
+def main(split: str, more: bool) -> None:
     scenes, threshold = scenes_of(split), HARBOUR.settings.threshold
     megapixels = sum(example.pixels.size for example in scenes.values()) / 3e6
     detected(dict([min(scenes.items(), key=lambda item: item[1].pixels.size)]))  # compiles
@@ -119,10 +119,10 @@ def main(split: str, elsewhere: bool) -> None:
     show("… in chunks of 256 px", detected(scenes, chunk=256), threshold)
     model, account = learned(scenes)
     show("… after `learn` on these images", detected(scenes, model), threshold)
-    show("… with the published terms alone", detected(scenes, set=PUBLISHED), threshold)
     show("localmax", detected(scenes, method="localmax"), HARBOUR.settings.localmax.threshold)
     show("blobs in the same water mask", *tuned_blobs(scenes))
-    if elsewhere:
+    if more:
+        show("harbour with the published terms alone", detected(scenes, set=PUBLISHED), threshold)
         show("harbour on all other scenes", detected(scenes_of(split, False)), threshold)
     print(f"\n{account}\n\n{megapixels:.2f} megapixels in one process: ", end="")
     print(f"{wall / megapixels:.1f} s a megapixel, {cpu / megapixels:.1f} s of CPU")

@@ -12,12 +12,14 @@ from scipy.spatial import cKDTree
 
 import mppflow
 from mppflow.energy.probes import probed
+from mppflow.errors import SettingsError
 from mppflow.evaluation.matching import match_outlines
 from mppflow.evaluation.metrics import summarise
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.shapes.window import Window
 from mppflow.simulation.canvas import Canvas
 from mppflow.simulation.marina import WATERS, marina_block, paint_boat
+from mppflow.simulation.scene import simulate_scene
 
 CHUNK = 192
 
@@ -45,6 +47,13 @@ def test_a_marina(marina, chunk):
     mask = ground.observer().waters(ground, ground.bounds).mask
     assert mask[found.row.astype(int), found.col.astype(int)].all()
     assert not mask[:30].any()  # where the white cars are
+
+
+def test_the_network_finds_the_simulated_boats_too(tmp_path):
+    assert simulate_scene(tmp_path / "s.tif", 256, "boats") > 40
+    found = mppflow.detect(tmp_path / "s.tif", "boats", workers=0)[["col", "row"]]
+    truth = geopandas.read_parquet(tmp_path / "s.truth.parquet")[["col", "row"]]
+    assert (cKDTree(found).query(truth)[0] < 4).mean() > 0.85
 
 
 @pytest.mark.parametrize(("seed", "offset"), list(enumerate([0, 0.5, -9, 22])))
@@ -130,3 +139,17 @@ def test_each_plain_data_term_finds_any_shape(tmp_path, kind, shape):
 def test_a_blank_scene_has_no_boats(tmp_path, level):
     scene = saved(np.full((33, 71), level), tmp_path / "s.png")
     assert mppflow.detect(scene, "harbour", gsd=0.5, workers=0).empty
+
+
+def test_a_small_crop_still_has_water(tmp_path):
+    pixels, boats = marina_block(0, 0, 0)
+    found = mppflow.detect(saved(pixels[:128, :128], tmp_path / "s.png"), "harbour", gsd=0.5)
+    assert sum(times_found(found, boats)) >= 8
+
+
+def test_rough_ground_gets_a_warning_and_swapped_sizes_an_error(tmp_path, caplog):
+    scene = saved(np.random.default_rng(0).uniform(0, 255, (64, 64)), tmp_path / "s.png")
+    assert mppflow.detect(scene, "harbour", gsd=0.5, workers=0).empty
+    assert "no calm, dark water" in caplog.text
+    with pytest.raises(SettingsError, match="every width is over every length"):
+        mppflow.detect(scene, "harbour", gsd=0.5, width="10-20", length="2-5")

@@ -60,6 +60,8 @@ class Contrast(Evidence):
             raise SettingsError(
                 "contrast needs an outline: set shape to ellipse, rectangle or disc"
             )
+        if ranges.min_width > ranges.max_length:
+            raise SettingsError("every width is over every length: check --width and --length")
         survey = surveyed(self, ground, bounds, resolution)
         return ContrastObserver(self, survey, bounds, ranges, shape)
 

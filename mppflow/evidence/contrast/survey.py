@@ -1,5 +1,6 @@
 """What is estimated once for a whole scene: the rule for water, and the contrast threshold."""
 
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from mppflow.shapes.window import Window
 
 PATCH, PATCHES = 512, 4  # pixels a side, and the most patches a side
 ROUGH_CELL = 16.0  # the variance that ripples and compression may reach in any image
+AMPLE = 1 / 16  # this share of a small scene is large enough, whatever its area
 ROUGHER = 2.0  # a stretch may have this many times the variance of the scene's main water
 
 
@@ -40,6 +42,11 @@ def surveyed(settings: Contrast, ground: Ground, bounds: Window, resolution: flo
             masked += histogram_of(
                 grey[valid & doubled(shore_of(part, water)[0] <= settings.shore)]
             )
+    if settings.water and everywhere.any() and not masked.any():
+        logging.getLogger(__name__).warning(
+            "a sample of the scene shows no calm, dark water, and boats are sought only by it: "
+            "if there is some, raise evidence.water_variance, or --set evidence.water=false"
+        )
     return Survey(rule, levels_of(masked if masked.any() else everywhere))
 
 
@@ -67,7 +74,7 @@ def _water_rule(settings: Contrast, cells: list[Cells], resolution: float) -> Wa
     dark = variance[mean <= brightest]
     roughest_cell = max(ROUGH_CELL, 6 * float(np.quantile(dark, 0.1)) if len(dark) else 0)
     roughest_cell = max(roughest_cell, ROUGHER * (settings.water_variance or 0))
-    least_cells = settings.water_area / (2 * resolution) ** 2
+    least_cells = min(settings.water_area / (2 * resolution) ** 2, max(len(mean) * AMPLE, 1))
     rule = WaterRule(brightest, roughest_cell, settings.water_variance or np.inf, least_cells)
     if settings.water_variance:
         return rule
