@@ -58,7 +58,7 @@ def paint_boat(canvas: Canvas, random: Generator, boat: tuple[float, ...]) -> No
 def _dock(
     canvas: Canvas, random: Generator, start: complex, angle: float, extent: float
 ) -> list[tuple[float, ...]]:
-    ahead, boats = np.exp(1j * angle), []
+    ahead, boats = np.exp(1j * angle), list[tuple[float, ...]]()
     planks = np.add(PLANKS, random.normal(0, 0.03))
     _plank(canvas, start, ahead * extent, DOCK_WIDTH, planks)
     for side in (ahead * 1j, ahead * -1j):

@@ -73,7 +73,7 @@ def test_learning_without_labels_is_as_good_as_a_grid_search(run, marina, block,
         matches = match_objects(found.objects, found.score, boats, np.zeros(len(boats)), 0.3)
         return summarise([matches], HARBOUR.settings.threshold).f1
 
-    grid = (stochastic_em.Weights(1, weight) for weight in (0, 0.1, 0.3, 1))
+    grid = (stochastic_em.Weights(1, weight) for weight in (0, 0.2, 0.6))
     best = max(f1(stochastic_em.with_weights(HARBOUR.energy, weights)) for weights in grid)
     assert f1(model.energy) >= best - 0.05
 

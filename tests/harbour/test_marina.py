@@ -147,9 +147,10 @@ def test_a_small_crop_still_has_water(tmp_path):
     assert sum(times_found(found, boats)) >= 8
 
 
-def test_rough_ground_gets_a_warning_and_swapped_sizes_an_error(tmp_path, caplog):
+def test_rough_ground_gets_a_warning_and_swapped_sizes_an_error(run, tmp_path, caplog):
     scene = saved(np.random.default_rng(0).uniform(0, 255, (64, 64)), tmp_path / "s.png")
-    assert mppflow.detect(scene, "harbour", gsd=0.5, workers=0).empty
-    assert "no calm, dark water" in caplog.text
+    options = "--model", "harbour", "--gsd", 0.5, "--set", "evidence.water_variance=4"
+    result = run("detect", scene, "-o", tmp_path / "s.csv", *options)
+    assert "no calm, dark water" in result.output + caplog.text and "0 objects" in result.output
     with pytest.raises(SettingsError, match="every width is over every length"):
         mppflow.detect(scene, "harbour", gsd=0.5, width="10-20", length="2-5")
