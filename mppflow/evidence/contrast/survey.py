@@ -73,7 +73,8 @@ def _water_rule(settings: Contrast, cells: list[Cells], resolution: float) -> Wa
     brightest = (levels.split + levels.bright) / 2  # muddy water is lighter than much land
     dark = variance[mean <= brightest]
     roughest_cell = max(ROUGH_CELL, 6 * float(np.quantile(dark, 0.1)) if len(dark) else 0)
-    roughest_cell = max(roughest_cell, ROUGHER * (settings.water_variance or 0))
+    if settings.water_variance:
+        roughest_cell = max(ROUGH_CELL, ROUGHER * settings.water_variance)
     least_cells = min(settings.water_area / (2 * resolution) ** 2, max(len(mean) * AMPLE, 1))
     rule = WaterRule(brightest, roughest_cell, settings.water_variance or np.inf, least_cells)
     if settings.water_variance:
