@@ -56,7 +56,7 @@ def compare_tracks(
     )
     _check_numbering(ours, theirs, truth)
     if iou:
-        pairs = _overlapping(ours, theirs, *map(mended, outlines), iou)
+        pairs = _overlapping(ours, theirs, mended(outlines[0]), mended(outlines[1]), iou)
     elif within and not (unit := unit or gsd):
         raise SettingsError(
             f"{found.location} is in pixels of unknown size: give --gsd METRES with --within"

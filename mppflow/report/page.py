@@ -28,8 +28,8 @@ TERMS_PART = 0.55  # of the bytes that the objects leave; imagery takes the rest
 LEAST_IMAGERY = 0.05  # of all the bytes
 CHIP = 40  # pixels across, at least
 LATTICE = 16  # cells each way, in which the page interpolates coordinates
-SCRIPTS = ("basics", "data", "colours", "drawing", "map", "charts", "density", "details")
-SCRIPTS += ("playback", "page")
+PARTS = ("basics", "data", "colours", "drawing", "map", "charts", "density", "details", "playback")
+SCRIPTS = (*PARTS, "page")
 
 
 def page(

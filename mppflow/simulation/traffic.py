@@ -32,7 +32,7 @@ SPACING = 80  # of the places in a lane, some of which hold a vehicle
 def simulate_traffic(
     folder: Location, size: int, frames: int, seed: int = 0, progress: Progress = silent
 ) -> tuple[int, str]:
-    """Write grey GeoTIFFs into a folder, and their truth beside it. Gives its tracks and its path."""
+    """Write grey GeoTIFFs into a folder, and their truth beside it: its track count and path."""
     folder = os.fspath(folder).rstrip("/")
     if not SMALLEST <= size <= LARGEST or not 3 <= frames <= MOST_FRAMES:
         raise SettingsError(
@@ -42,7 +42,7 @@ def simulate_traffic(
     names, truth = [f"{frame:05}.tif" for frame in range(frames)], f"{folder}.truth.parquet"
     _check_folder(folder, names)
     check_output(truth)
-    ground, labels = _ground(size, seed), {}  # type: ignore[var-annotated]
+    ground, labels = _ground(size, seed), dict[float, int]()
 
     def tables() -> Iterator[pa.Table]:
         for frame, name in enumerate(names):

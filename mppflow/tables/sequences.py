@@ -46,7 +46,6 @@ def frames_and_tracks(layer: Layer) -> tuple[NDArray[np.int64], NDArray[np.int64
     track = _numbers(np.where(names == "", "-1", names))
     if not ((track == track.round()) & (abs(track) < 2**53)).all():
         track = np.where(names == "", -1, pd.factorize(names)[0] + 1)
-    frame, track = frame.astype(np.int64), np.maximum(track, -1).astype(np.int64)
     is_twice = pd.DataFrame({"frame": frame, "track": track}).duplicated().to_numpy() & (track >= 0)
     if is_twice.any():
         row = int(is_twice.argmax())
@@ -54,7 +53,7 @@ def frames_and_tracks(layer: Layer) -> tuple[NDArray[np.int64], NDArray[np.int64
             f"{layer.location}, object {row + 1}, repeats track {names[row].removesuffix('.0')} "
             "in one frame: give each sequence its own file, and each object its own track"
         )
-    return frame, track
+    return frame.astype(np.int64), np.maximum(track, -1).astype(np.int64)
 
 
 def pixel_places(layer: Layer) -> NDArray[np.float64] | None:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mppflow.models.tracks import TrackSettings
+from mppflow.shapes.window import Window
 
 # x, y, their velocities, and the covariance: of places, of place with velocity, of velocities.
 States = NDArray[np.float64]
@@ -17,6 +18,7 @@ TAILS = 8  # degrees of freedom: drivers brake harder than a Gaussian allows
 class Dynamics(NamedTuple):
     settings: TrackSettings
     top_speed: float
+    view: Window | None = None  # what leaves it is not followed through a gap
 
     @property
     def unknown(self) -> float:

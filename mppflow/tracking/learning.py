@@ -140,7 +140,7 @@ def _learned(model: Model) -> list[int]:
 def _terms(model: Model, rows: Rows, configurations: list[list[Indices]]) -> np.ndarray:
     sampler, learned = CompiledSampler(model.energy), _learned(model)
     result = np.zeros((len(configurations), 1 + len(learned) + len(TRACK_WEIGHTS)))
-    members, previous, owners = [], [], []  # type: ignore[var-annotated]
+    members, previous, owners = (list[int]() for _ in range(3))
     for owner, tracks in enumerate(configurations):
         if tracks := [track for track in tracks if len(track)]:
             objects = rows[np.concatenate(tracks)]

@@ -14,6 +14,7 @@ from mppflow.tracking.paths import Histories, Nodes, inverse, persistence, step_
 # Tracks grow a frame at a time, then any pieces may join, and last the unworthy count as dead.
 GROWING, JOINING, JUDGING = range(3)
 STAGES = (GROWING, GROWING, JOINING, JOINING, JUDGING, JUDGING)
+_NEVER = -1e9
 
 
 def linked(nodes: Nodes, previous: Indices, first: int, dynamics: Dynamics) -> Indices:
@@ -61,7 +62,7 @@ def _sweep(
         is_first = previous[tails] < 0
         tails = tails[np.where(is_first, True, frame[previous[tails]] <= cut)]
         if stage == GROWING:
-            tails = tails[(frame[tails] == cut + 1) | (future.count[tails] > 2)]
+            tails = tails[(frame[tails] == cut + 1) | (future.length[tails] > 2)]
         here, there = _at(past, heads, cut - frame[heads]), _at(future, tails, frame[tails] - cut)
         one, other = near_pairs(here, there, dynamics.top_speed)
         one, other = heads[one], tails[other]
@@ -71,6 +72,9 @@ def _sweep(
         one, other, frames = one[is_possible], other[is_possible], frames[is_possible]
         ahead = dynamics.predicted(past.states[one], frames)
         gain = price - step_terms(past, one, ahead, future, other, frames, dynamics) @ weights
+        if view := dynamics.view:
+            behind = dynamics.predicted(future.states[other], frames)
+            gain[(frames > 1) & ~(view.contains(ahead) & view.contains(behind))] = _NEVER
         if stage == JUDGING:
             head, tail = past.energy[one] + price, future.energy[other] + price
             gain = np.minimum(head, 0) + np.minimum(tail, 0) - np.minimum(head + tail - gain, 0)

@@ -27,7 +27,7 @@ def mistakes(
     is_false = (label[later] == FALSE) | (label[earlier] == FALSE)
     is_wrong = is_false | ((label[later] != label[earlier]) & (frames > 1))
     result = []
-    for node in np.repeat(later, chance.binomial(frames * is_wrong, share)):
+    for node in np.repeat(later, chance.binomial(frames * is_wrong, share)).tolist():
         run = np.append(run_from(previous[node], previous)[::-1], run_from(node, following))
         true = [run[label[run] == name] for name in np.unique(label[run]) if name != FALSE]
         result.append(Corruption(true, [run]))

@@ -47,7 +47,7 @@ class Histories(NamedTuple):
 
     states: States
     brightness: NDArray[np.float64]
-    count: NDArray[np.float64]
+    length: NDArray[np.float64]  # in objects, up to MEMORY
     energy: NDArray[np.float64]  # of the objects and the steps
     steps: NDArray[np.float64]  # the unweighted terms of the step to it
 
@@ -74,9 +74,9 @@ class Histories(NamedTuple):
         self.steps[new] = step_terms(self, old, ahead, self, new, frames, dynamics)
         self.energy[new] += self.energy[old] + self.steps[new] @ step_weights(dynamics.settings)
         self.states[new] = dynamics.updated(ahead, nodes.place[new])
-        self.count[new] = np.minimum(self.count[old] + 1, MEMORY)
+        self.length[new] = np.minimum(self.length[old] + 1, MEMORY)
         change = self.brightness[new] - self.brightness[old]
-        self.brightness[new] = self.brightness[old] + change / self.count[new]
+        self.brightness[new] = self.brightness[old] + change / self.length[new]
 
 
 def step_weights(settings: TrackSettings) -> NDArray[np.float64]:
@@ -94,7 +94,7 @@ def step_terms(
 ) -> NDArray[np.float64]:
     """Of joining each head, predicted `ahead` by `frames`, to a tail followed backwards."""
     one, other = past.brightness[heads], future.brightness[tails]
-    youth = 1 / past.count[heads] + 1 / future.count[tails]
+    youth = 1 / past.length[heads] + 1 / future.length[tails]
     doubt = (1 + 0.04 * (one * one + other * other)) * (0.3 + youth)
     # Any two specks could be joined across a gap, and so could a leaver and a later comer.
     unseen = np.hypot(*(future.states[tails, PLACE] - past.states[heads, PLACE]).T)

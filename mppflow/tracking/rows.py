@@ -14,6 +14,7 @@ from mppflow.shapes.scored import Scored
 from mppflow.tables.building import build_table, geometry_columns
 from mppflow.tables.schema import SCHEMA
 from mppflow.tracking.footage import moved
+from mppflow.tracking.models import dynamics_of
 from mppflow.tracking.stitching import FRAME, SHARES, Stretch
 from mppflow.tracking.tracking import Tracking
 
@@ -75,7 +76,7 @@ class Lines:
 
     def __init__(self, tracking: Tracking) -> None:
         self._grid = tracking.frames.first.grid
-        self._patience = tracking.model.settings.tracking.longest_gap + 1  # type: ignore[union-attr]
+        self._patience = dynamics_of(tracking.model).settings.longest_gap + 1
         self._open: dict[int, tuple[pa.Table, list[np.ndarray]]] = {}
 
     def add(self, rows: FrameRows) -> Iterator[pa.Table]:

@@ -32,7 +32,7 @@ def stitched(
     frames: Iterable[np.ndarray], count: int, dynamics: Dynamics, fills_gaps: bool = True
 ) -> Iterator[Stretch]:
     """`frames` gives the objects of each of `count` frames in turn."""
-    stream, waiting, labels, last_label = iter(frames), [], np.empty(0, int), 0
+    stream, waiting, labels, last_label = iter(frames), list[np.ndarray](), np.empty(0, int), 0
     settled = None
     for first in range(0, count, STRIDE):
         end = min(first + STRIDE + CONTEXT, count)

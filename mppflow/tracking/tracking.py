@@ -12,7 +12,7 @@ import numpy as np
 from mppflow.evidence.motion.differences import Noise
 from mppflow.evidence.motion.settings import Motion
 from mppflow.models.model import Model
-from mppflow.pipeline.layout import Chunk, lay_out_chunks
+from mppflow.pipeline.layout import Chunk, Layout, lay_out_chunks
 from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import Workers
 from mppflow.progress import Progress, silent
@@ -31,6 +31,7 @@ from mppflow.tracking.stitching import FRAME, Stretch, stitched
 KEY_FRAMES = 16  # apart
 BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
+EDGE = 2  # pixels by which an object may be expected beyond the frames, and still be in view
 LEAST_NOISE, LEAST_MISFIT = 0.7, 0.04  # in grey levels, and in pixels
 
 
@@ -87,7 +88,8 @@ class Tracking:
     def stretches(self) -> Iterator[Stretch]:
         motion = motion_of(self.model)
         fills_gaps = bool(motion and motion.weight > 0)
-        return stitched(self.objects(), len(self.frames), dynamics_of(self.model), fills_gaps)
+        dynamics = dynamics_of(self.model)._replace(view=self.job.layout.region.padded(EDGE))
+        return stitched(self.objects(), len(self.frames), dynamics, fills_gaps)
 
     def _register(self, pool: Workers, progress: Progress) -> Noise:
         count, labels = len(self.frames), [frame.label for frame in self.frames.listed]
@@ -120,7 +122,7 @@ class Tracking:
         self.motions = [motion @ back for motion in self.motions]
         return Window(0, 0, union.width, union.height)
 
-    def _lay_out(self, bounds: Window) -> Any:
+    def _lay_out(self, bounds: Window) -> Layout:
         reach = self.model.energy.reach
         usual = max(_even(max(bounds), USUAL_CHUNK), math.ceil(2 * reach) + 64)
         return lay_out_chunks(bounds, bounds, reach, self.options.chunk or usual, None)

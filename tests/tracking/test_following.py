@@ -10,7 +10,7 @@ from mppflow.tracking.annealing import Reel
 from mppflow.tracking.filters import Dynamics
 from mppflow.tracking.models import dynamics_of
 
-TILED = {"chunk": 104, "chunk_frames": 8, "max_speed": 10}
+TILED = {"chunk": 120, "chunk_frames": 8, "max_speed": 10}
 
 
 @pytest.mark.parametrize("options", [{}, TILED], ids=["whole", "tiled"])
@@ -33,7 +33,7 @@ def test_the_likelihood_ratio_follows_those_that_are_fast_enough():
 
 
 def test_tracks_along_and_across_seams_are_found_once():
-    along, across, corner = ((50, 104), (4, 0)), ((70, 20), (2.5, 0)), ((125, 125), (-3, -3))
+    along, across, corner = ((50, 120), (4, 0)), ((90, 20), (2.5, 0)), ((135, 135), (-3, -3))
     frames, truth = film([along, across, corner], count=24)
     got = figures(tracked(frames, **TILED), truth, within=1.5)
     assert (got.found, got.hits, got.tracks) == (72, 72, 3)
@@ -41,7 +41,7 @@ def test_tracks_along_and_across_seams_are_found_once():
 
 @pytest.mark.parametrize("options", [{}, TILED], ids=["whole", "tiled"])
 def test_the_motion_prior_bridges_a_faded_frame(options):
-    frames, truth = film([((72, 30), (4, 1))], count=16, size=(160, 64), faded={(8, 0)})
+    frames, truth = film([((88, 30), (4, 1))], count=16, size=(160, 64), faded={(8, 0)})
     table = tracked(frames, set=["tracking.longest_gap=0"], **options)
     assert (figures(table, truth).hits, len(table), table["track"].nunique()) == (16, 16, 1)
     table = tracked(frames, set=["energy.terms.motion.weight=0"], **options)
@@ -54,12 +54,19 @@ def test_a_longer_gap_is_joined_and_filled():
     assert (got.found, got.hits, got.tracks) == (20, 20, 1)
 
 
+def test_one_that_leaves_is_not_taken_for_one_that_comes():
+    frames, truth = film([((30, 24), (0, -4)), ((36, -42), (0, 4))], 20, (96, 64))
+    got = figures(tracked(frames), truth)
+    assert got.tracks == 2
+    assert got.found <= got.truths + 2  # each may show while its centre is just outside
+
+
 def test_nothing_is_found_where_nothing_moves():
     assert tracked(film([((50, 50), (0, 0))], count=12)[0]).empty
 
 
 def test_a_long_sequence_keeps_its_labels_and_is_never_held_whole():
-    count, asked = 4 * stitching.STRIDE, []
+    count, asked = 3 * stitching.STRIDE, []
 
     def frames():
         for frame in range(count):

@@ -19,8 +19,8 @@ _LAYOUT = "write 'frame,id,left,top,width,height', with frames counted from 1"
 
 def read(location: Location) -> Layer | None:
     """None for text of another kind. `frame` counts from 0, and `track` is −1 where unknown."""
-    lines = enumerate(read_text(location, TableError).split("\n"), 1)
-    lines = ((number, line.strip().strip("\ufeff")) for number, line in lines)
+    text = read_text(location, TableError).replace("\ufeff", "")
+    lines = enumerate(map(str.strip, text.split("\n")), 1)
     filled = [(n, line) for n, line in lines if line.strip(',;| \t"') and line[0] != "#"]
     start = _start([_fields(line) for _, line in filled[:LINES_ABOVE]])
     if start is None:
@@ -46,10 +46,19 @@ def _start(lines: list[list[str]]) -> int | None:
     """The first box, if nothing above it names other columns and it cannot be DOTA's corners."""
     for index, fields in enumerate(lines):
         if row := _numbers(fields):
-            return index if len(row) < 8 or row[6] <= 1 or row[7] == -1 else None
+            return None if _may_be_corners(row) else index
         if len(fields) >= 6 and "left" not in fields[2].lower():
             return None
     return None
+
+
+def _may_be_corners(row: list[float]) -> bool:
+    """A confidence is at most 1, or has −1s after it. A corner may be as low, in a rectangle."""
+    if len(row) < 8 or row[7:] == [-1] * 3:
+        return False
+    corners = np.reshape(row[:8], (4, 2))
+    skew = abs(corners[0] - corners[1] + corners[2] - corners[3]).max()
+    return bool(row[6] > 1 or skew < 0.1 * np.ptp(corners, axis=0).max())
 
 
 def _fields(line: str) -> list[str]:
