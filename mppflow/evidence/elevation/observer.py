@@ -11,7 +11,7 @@ from mppflow.evidence.elevation import guesses, published, terrain
 from mppflow.evidence.elevation.guesses import Guesses, rectangle_guesses, segment_guesses
 from mppflow.evidence.elevation.mixed import mixed
 from mppflow.evidence.elevation.roofs import fit_roofs
-from mppflow.evidence.elevation.settings import Elevation
+from mppflow.evidence.elevation.settings import ElevationSettings
 from mppflow.evidence.elevation.sums import layers_of
 from mppflow.evidence.elevation.surfaces import Surface, surface_of
 from mppflow.evidence.elevation.terrain import Raster, cell_of, terrain_under
@@ -32,7 +32,7 @@ SIZE_SPREAD, ANGLE_SPREAD = 2.5, 0.6  # bins
 
 @dataclass(frozen=True)
 class ElevationObserver:
-    settings: Elevation
+    settings: ElevationSettings
     bounds: Window
     resolution: float
     ranges: MarkRanges

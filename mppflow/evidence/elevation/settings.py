@@ -4,11 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from mppflow.errors import SettingsError
-from mppflow.evidence.evidence import Evidence, Ground, Observer
+from mppflow.evidence.evidence import Evidence
 from mppflow.settings import Settings
-from mppflow.shapes.marks import MarkRanges
-from mppflow.shapes.window import Window
 
 
 class Profiles(Settings):
@@ -23,7 +20,7 @@ class Profiles(Settings):
     tolerance: float = Field(default=2.0, gt=0)  # between a side and its wall
 
 
-class Elevation(Evidence):
+class ElevationSettings(Evidence):
     probe: Literal["mixed", "roofs", "walls", "segments"] = "mixed"
     units: Literal["auto", "metres", "feet", "decimetres", "centimetres"] = "auto"
     least_height: float = Field(default=2.2, gt=0)  # of a roof above the ground
@@ -38,14 +35,3 @@ class Elevation(Evidence):
     @property
     def has_segments(self) -> bool:
         return self.probe == "segments"
-
-    def observer(
-        self, ground: Ground, bounds: Window, resolution: float, ranges: MarkRanges, shape: str
-    ) -> Observer:
-        from mppflow.evidence.elevation.observer import ElevationObserver
-
-        if shape != "rectangle":
-            raise SettingsError(f"buildings are rectangles: leave out the shape '{shape}'")
-        grid = getattr(ground, "grid", None)
-        stride = max(round(1 / min(grid.scale)), 1) if grid else 1
-        return ElevationObserver(self, bounds, resolution, ranges, stride)

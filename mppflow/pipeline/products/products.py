@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from mppflow.errors import SettingsError
-from mppflow.evidence.elevation.settings import Elevation
+from mppflow.evidence.elevation import Elevation
 from mppflow.pipeline.detection import Detection
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.writing import check_output, check_writable, write_table
