@@ -57,6 +57,15 @@ def test_every_format_leads_back_to_the_same_pixels(tmp_path, place):
         assert not difficult.any()
 
 
+@pytest.mark.parametrize("suffix", [".gpkg", ".fgb"])
+def test_a_utm_zone_in_feet_does_not_become_the_one_in_metres(tmp_path, monkeypatch, suffix):
+    place = "+proj=utm +zone=10 +datum=NAD83 +units=us-ft", PLACES["feet"][1]
+    monkeypatch.setitem(PLACES, "utm-feet", place)
+    scene = make_scene(tmp_path, "utm-feet")
+    write(scene, tmp_path / f"t{suffix}")
+    assert read_table(tmp_path / f"t{suffix}").crs.equals(scene.grid.crs)
+
+
 @pytest.mark.parametrize("suffix", FULL[:4])
 def test_a_scene_without_a_crs_is_not_given_one(tmp_path, suffix):
     write(make_scene(tmp_path, "nowhere"), tmp_path / f"t{suffix}")

@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 import pyarrow as pa
 import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
+from pyproj import CRS
 
 from mppflow.errors import TableError
 from mppflow.storage import Location
@@ -24,6 +25,7 @@ DRIVERS = {
     ".gpkg": ("GPKG", {"GEOMETRY_NAME": "geometry"}),
     ".fgb": ("FlatGeobuf", {"SPATIAL_INDEX": "NO"}),  # its index is built wholly in memory
 }
+UTM_SCALE = 0.9996
 RTREE_BYTES = 64 << 20  # beyond this, GDAL builds a GeoPackage's index on the disk
 
 
@@ -59,7 +61,7 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
                 driver=driver,
                 geometry_name="geometry",
                 geometry_type=types.pop() if uniform else "Unknown",
-                crs=None if target.crs is None else target.crs.to_wkt(),
+                crs=None if target.crs is None else _wkt(target.crs),
                 layer_metadata={METADATA_KEY: json.dumps(target.metadata)},
                 layer_options=options,
             )
@@ -71,6 +73,16 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
         if suffix == ".fgb" and not _is_finished(named):
             raise TableError(f"cannot write {target.location} to its end: check the disk's space")
         os.replace(named, path)
+
+
+def _wkt(crs: CRS) -> str:
+    """GDAL gives a UTM zone in feet the code of the one in metres, unless it has a code already."""
+    described = crs.to_json_dict()
+    parameters = described.get("conversion", {}).get("parameters", ())
+    is_like_utm = any(parameter["value"] == UTM_SCALE for parameter in parameters)
+    if is_like_utm and "id" not in described and crs.axis_info[0].unit_conversion_factor != 1:
+        crs = CRS(described | {"id": {"authority": "NONE", "code": 100_000}})
+    return crs.to_wkt()
 
 
 def _is_finished(flatgeobuf: Path) -> bool:
