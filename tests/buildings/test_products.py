@@ -15,6 +15,11 @@ from click.testing import CliRunner
 import mppflow
 from mppflow.catalog.catalog import Catalog
 from mppflow.cli import cli
+from mppflow.pipeline.products.footprints import blocks_of
+from mppflow.pipeline.products.houses import Houses
+from mppflow.pipeline.products.rasters import roofs_in
+from mppflow.shapes.objects import corners
+from mppflow.shapes.window import Window
 from mppflow.tables.reading import read_table
 
 TERRACE = [(20, 24, 10, 16, np.pi / 2), (30, 24, 10, 16, np.pi / 2)]
@@ -49,6 +54,41 @@ def test_rectangles_that_touch_are_one_footprint(folder):
     found = geopandas.read_file(folder / "f.gpkg").sort_values("col")
     assert missed_and_false(found.geometry, on_map([*TERRACE, BARN])).max() < 0.03
     np.testing.assert_allclose(found["height_m"], [9, 6.5], atol=0.2)
+
+
+@pytest.mark.parametrize(
+    "objects, count",
+    [
+        ([(29.2, 23.8, 10.1, 11.1, 0.1), (29, 9.6, 24.5, 12.5, 1.4), (19.7, 11.6, 20, 35, 2.3)], 1),
+        (
+            [
+                *[(24.7, 17.8, 17.1, 35.4, 1.6), (45.4, 30.9, 16.3, 24, 1.5)],
+                *[(2.4, 4.1, 18.2, 19.8, 0.8), (39.4, 43.8, 5.1, 14.3, 2.3)],
+                *[(0.6, 13.5, 7.7, 19.6, 2.3), (25.2, 8.6, 12.6, 23, 1.7)],
+            ],
+            3,
+        ),
+        ([(0, 0, 10, 10, 0), (11.5, 0, 10, 10, 0), (24, 0, 10, 10, 0)], 2),
+        ([(0, 0, 10, 10, 0), (11, 11, 10, 10, 0)], 2),
+    ],
+    ids=["coincident sides", "crossed mitres", "gaps", "corner to corner"],
+)
+def test_each_footprint_is_one_valid_polygon_round_its_rectangles(objects, count):
+    boxes = shapely.polygons(corners(np.array(objects, float)))
+    outlines, block = blocks_of(boxes, gap=2)
+    assert [one.geom_type for one in outlines if one.is_valid] == ["Polygon"] * count
+    assert shapely.area(shapely.difference(boxes, outlines[block])).max() < 0.1
+    assert shapely.area(outlines).sum() < 1.06 * shapely.union_all(boxes).area
+
+
+def test_the_surface_has_no_cracks_between_roofs_even_across_tiles():
+    objects = np.array([(10, 10, 12, 12, 0), (23, 10, 12, 12, 0), (38, 10, 12, 12, 0)], float)
+    houses = Houses(objects, *np.array([(0, 0, 0), (6, 9, 7), (6, 9, 7)], float))
+    halves = [
+        roofs_in(Window(left, 0, right, 20), houses, 2) for left, right in ((0, 17), (17, 48))
+    ]
+    expected = np.repeat([np.nan, 6, 9, np.nan, 7, np.nan], [4, 13, 12, 3, 12, 4])
+    np.testing.assert_array_equal(np.hstack(halves)[10], expected)
 
 
 @pytest.mark.parametrize("name, expected", [("t.tif", GROUND), ("s.tif", SURFACE)])

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning
+from scipy import ndimage
 
 from mppflow.evidence.elevation.roofs import pixels_under
 from mppflow.evidence.elevation.terrain import Raster
+from mppflow.pipeline.products.footprints import GAP
 from mppflow.pipeline.products.houses import Houses
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import LENGTH, WIDTH, shifted
@@ -48,15 +50,20 @@ def write_heights(
             tile = tile.clipped(bounds)
             heights = heights_and_terrain(tile)[1]
             if houses is not None:
-                _paste_roofs(heights, tile, houses)
+                heights = np.fmax(heights, roofs_in(tile, houses, round(GAP / grid.resolution)))
             window = (tile.top, tile.bottom), (tile.left, tile.right)
             image.write(np.nan_to_num(heights, nan=NODATA), 1, window=window)
 
 
-def _paste_roofs(heights: Raster, tile: Window, houses: Houses) -> None:
+def roofs_in(tile: Window, houses: Houses, gap: int) -> Raster:
+    """NaN off them. A crack of up to `gap` pixels between two is as high as the lower."""
+    seen = tile.padded(gap)
+    roofs = np.full((seen.height, seen.width), NODATA, np.float32)
     reach = int(np.hypot(houses.objects[:, WIDTH], houses.objects[:, LENGTH]).max(initial=0))
-    near = np.flatnonzero(tile.padded(reach).contains(houses.objects))
-    objects = shifted(houses.objects[near], -tile.left, -tile.top)
+    near = np.flatnonzero(seen.padded(reach).contains(houses.objects))
+    objects = shifted(houses.objects[near], -seen.left, -seen.top)
     for rectangle, eave, ridge in zip(objects, houses.eave[near], houses.ridge[near], strict=True):
-        pixels, _, across = pixels_under(rectangle, heights.shape)
-        heights[pixels] = np.fmax(heights[pixels], ridge - (ridge - eave) * across)
+        pixels, _, across = pixels_under(rectangle, roofs.shape)
+        roofs[pixels] = np.fmax(roofs[pixels], ridge - (ridge - eave) * across)
+    roofs = np.where(roofs > NODATA, roofs, ndimage.grey_closing(roofs, gap + 1))
+    return np.where(roofs > NODATA, roofs, np.nan)[tile.slices_in(seen)]
