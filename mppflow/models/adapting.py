@@ -25,6 +25,8 @@ def resized(model: Model, width: Span | None, length: Span | None) -> Model:
         )
     usual = [size * settings.resolution for size in settings.sizes.ranges]
     if settings.shape == "disc":
+        if width and length and width != length:
+            raise SettingsError("a disc has one size: give --diameter, or add --set shape=ellipse")
         width = length = length or width
     metres = MarkRanges(*(width or usual[:2]), *(length or usual[2:]))
     resolution = settings.evidence.resolution_for(metres, settings.resolution)

@@ -46,6 +46,7 @@ def test_ingestion_keeps_to_the_sizes_given(scene, tmp_path, run):
     ("words", "cause"),
     [
         (["--diameter", "7-3"], "3-7"),
+        (["--width", "3-5", "--length", "4-7"], "shape=ellipse"),
         (["--diameter", "0.2-1"], "too coarse"),
         (["--set", "evidence.profile=conical"], "spherical"),
         (["--set", "shape=rectangle"], "ellipse"),
