@@ -99,9 +99,9 @@ def accuracy() -> None:
 
 def shrunk_palms(side: int) -> Image.Image:
     """The tiles joined, shrunk to the model's own pixel size, and repeated to fill a square."""
-    step, mosaic = SIDE - 2 * EDGE, Image.new("RGB", (3160, 948))
+    step, mosaic = SIDE - 2 * EDGE, Image.new("RGB", (948, 3160))
     for path in PALMS.glob("*.jpg"):
-        _, left, top = path.stem.split("_")
+        _, top, left = path.stem.split("_")
         mosaic.paste(Image.open(path).crop((0, 0, step, step)), (int(left), int(top)))
     small = np.array(ImageOps.scale(mosaic, GSD / MODEL_GSD))
     return Image.fromarray(np.pad(small, ((0, side), (0, side), (0, 0)), "wrap")[:side, :side])
