@@ -109,6 +109,7 @@ def test_other_spellings_are_read(score, truth):
     ("truth", "words"),
     [
         (boxes(1, (1, 2)) + "3,1,30\n", "line 3"),
+        ("1,1,n/a,0,6,6,1,-1,-1,-1\n" + boxes(1, (2, 3)), "line 1, is no MOTChallenge box"),
         (boxes(1, (0, 1)), "counted from 1"),
         (boxes(4, (1, 1)), "repeats track 4"),
     ],

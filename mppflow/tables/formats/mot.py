@@ -29,7 +29,7 @@ def read(location: Location) -> Layer | None:
     for number, line in filled[start:]:
         if (row := _numbers(_fields(line))) is None or len(row) != width or row[0] < 1:
             raise TableError(
-                f"{location}, line {number}, is no MOTChallenge box like the first "
+                f"{location}, line {number}, is no MOTChallenge box like the others "
                 f"('{line[:40]}'): {_LAYOUT}"
             )
         rows.append([*row, 1][:7])
@@ -44,10 +44,13 @@ def read(location: Location) -> Layer | None:
 
 def _start(lines: list[list[str]]) -> int | None:
     """The first box, if nothing above it names other columns and it cannot be DOTA's corners."""
+    start = len(lines)
     for index, fields in enumerate(lines):
         if row := _numbers(fields):
-            return None if _may_be_corners(row) else index
-        if len(fields) >= 6 and "left" not in fields[2].lower():
+            return None if _may_be_corners(row) else min(start, index)
+        if sum(field[-1:].isdigit() and not field[0].isalpha() for field in fields) >= 4:
+            start = min(start, index)  # a faulty box, if sound ones follow
+        elif len(fields) >= 6 and "left" not in fields[2].lower():
             return None
     return None
 
