@@ -102,7 +102,7 @@ def show(title: str, matches: Sequence[Matches], threshold: float = 0.5) -> None
 
 @click.command(help=__doc__)
 @click.option("--split", default="test", type=click.Choice(["val", "test"]))
-@click.option("--more", is_flag=True, help="Also the published energy, and the other scenes.")
+@click.option("--more", is_flag=True, help="Also chunks, the published terms and other scenes.")
 def main(split: str, more: bool) -> None:
     scenes, threshold = scenes_of(split), HARBOUR.settings.threshold
     megapixels = sum(example.pixels.size for example in scenes.values()) / 3e6
@@ -116,12 +116,12 @@ def main(split: str, more: bool) -> None:
     for example, scene in zip(scenes.values(), matches, strict=True):
         show(f"… on {example.name}", [scene], threshold)
     show("… with `--min-score 0.8`", matches, 0.8)
-    show("… in chunks of 256 px", detected(scenes, chunk=256), threshold)
     model, account = learned(scenes)
     show("… after `learn` on these images", detected(scenes, model), threshold)
     show("localmax", detected(scenes, method="localmax"), HARBOUR.settings.localmax.threshold)
     show("blobs in the same water mask", *tuned_blobs(scenes))
     if more:
+        show("harbour in chunks of 256 px", detected(scenes, chunk=256), threshold)
         show("harbour with the published terms alone", detected(scenes, set=PUBLISHED), threshold)
         show("harbour on all other scenes", detected(scenes_of(split, False)), threshold)
     print(f"\n{account}\n\n{megapixels:.2f} megapixels in one process: ", end="")
