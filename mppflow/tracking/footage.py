@@ -65,8 +65,8 @@ def background(shots: Iterable[Shot], window: Window) -> dict[str, np.ndarray]:
     """Each pixel's median, and its flicker. A mean would keep a trail of everything that passed."""
     stack = np.stack([shot.grey(window) for shot in shots])
     still = _quantile(stack, 0.5)
-    for grey in stack:
-        grey[:] = abs(gaussian_filter(grey - still, BLUR, truncate=2))
+    for grey in stack:  # NaN stays NaN, and does not spread
+        grey[:] = 0 * grey + abs(gaussian_filter(np.nan_to_num(grey - still), BLUR, truncate=2))
     # Traffic may disturb a pixel for much of the time. Swaying trees and leaning walls always do.
     trust = min(len(stack) / ENOUGH_FRAMES, 1)
     flicker = np.nan_to_num(_quantile(stack, 1 / 3)) * np.float32(trust * QUIETING / THIRD)

@@ -17,9 +17,12 @@ def mistakes(
 ) -> list[Corruption]:
     """Wrong joins that add objects. Each frame that one spans is drawn with the chance `share`."""
     energy, dynamics, label = model.energy, dynamics_of(model), sample.label
-    own = energy.constant + CompiledSampler(energy).changes_in_order(sample.rows) @ energy.weights
-    nodes = nodes_of(sample.rows)._replace(energy=own)
-    previous = linked(nodes, np.full(len(own), -1), 0, dynamics)
+    nodes, sampler = nodes_of(sample.rows), CompiledSampler(energy)
+    for frame in np.unique(nodes.frame):  # the sampler seeks neighbours in all that it is given
+        own = nodes.between(frame, frame)
+        changes = sampler.changes_in_order(sample.rows[nodes.between(frame - 2, frame)])
+        nodes.energy[own] = energy.constant + changes[-len(own) :] @ energy.weights
+    previous = linked(nodes, np.full(len(label), -1), 0, dynamics)
     is_alive, following = judged(nodes, previous, roots(previous), dynamics)[0], inverse(previous)
     later = np.flatnonzero(is_alive & (previous >= 0))
     earlier = previous[later]

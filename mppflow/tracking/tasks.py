@@ -1,6 +1,7 @@
 """The work that is spread over workers. Each task's result is a file of the work folder."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mppflow.energy.item import MEASURE_COLUMN
+from mppflow.errors import SceneError
 from mppflow.evidence.motion.blobs import Sighting
 from mppflow.evidence.motion.differences import Noise
 from mppflow.evidence.motion.probes import BRIGHTNESS
@@ -54,6 +56,17 @@ def register_run(work: WorkFolder, aligns: bool, run: tuple[int, list[Scene], li
     if not work.has("fits", (first,)):
         motions, *numbers = zip(*register(scenes, labels, aligns), strict=True)
         work.write("fits", (first,), motions=np.array(motions), numbers=np.transpose(numbers))
+
+
+def anchor_run(work: WorkFolder, run: tuple[int, list[Scene], list[str]]) -> None:
+    """Key frames against the first of them, for as long as they show its ground."""
+    first, scenes, labels = run
+    if not work.has("anchors", (first,)):
+        motions = []
+        with suppress(SceneError):
+            for fit in register(scenes, labels, True):
+                motions.append(fit.motion)
+        work.write("anchors", (first,), motions=np.reshape(motions, (-1, 3, 3)))
 
 
 def make_background(job: Job, block: Block) -> None:

@@ -26,9 +26,11 @@ from mppflow.tracking.frames import MOST_DRIFT, Frames
 from mppflow.tracking.models import TrackOptions, dynamics_of, fitted, motion_of
 from mppflow.tracking.observing import compared_with
 from mppflow.tracking.pairing import near_pairs
+from mppflow.tracking.registration import middle_of
 from mppflow.tracking.stitching import FRAME, Stretch, stitched
 
-KEY_FRAMES = 16  # apart
+KEY_FRAMES, ANCHOR_FRAMES = 16, 512  # apart
+AGREEMENT = 1.5  # pixels within which a direct fit replaces a chained one
 BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
 EDGE = 2  # pixels by which an object may be expected beyond the frames, and still be in view
@@ -98,10 +100,16 @@ class Tracking:
         task = partial(tasks.register_run, self.work, self.options.registers)
         _do(pool, task, runs, "registering", progress)
         self.motions, self._lighting, noises = [STILL], [(1.0, 0.0)], []
+        anchors = self._anchors(pool, labels) if self.options.registers else {}
         for span in spans:
             fits, key = self.work.read("fits", (span.start,)), self.motions[-1]
             key_gain, key_offset = self._lighting[-1]
             self.motions += list(fits["motions"] @ key)
+            if span[-1] in anchors:
+                first, motion = anchors[span[-1]]
+                direct, corners = motion @ self.motions[first], corners_of(middle_of(self._bounds))
+                if abs(moved(direct, corners) - moved(self.motions[-1], corners)).max() < AGREEMENT:
+                    self.motions[-1] = direct
             for gain, offset, noise, misfit in fits["numbers"].tolist():
                 self._lighting.append((key_gain * gain, key_gain * offset + key_offset))
                 noises.append((key_gain * noise, misfit))
@@ -110,6 +118,20 @@ class Tracking:
         return Noise(
             max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT) if given is None else given
         )
+
+    def _anchors(self, pool: Workers, labels: list[str]) -> dict[int, tuple[int, np.ndarray]]:
+        """By key frame: a far earlier one, and the motion since. Along a chain, errors add up."""
+        count, anchors = len(labels), {}
+        keys = [
+            range(first, min(first + ANCHOR_FRAMES + 1, count), KEY_FRAMES)
+            for first in range(0, count - 2 * KEY_FRAMES, ANCHOR_FRAMES)
+        ]
+        runs = [(k.start, [self.frames[n] for n in k], [labels[n] for n in k]) for k in keys]
+        _do(pool, partial(tasks.anchor_run, self.work), runs, "anchoring", silent)
+        for run in keys:
+            motions = self.work.read("anchors", (run.start,))["motions"]
+            anchors |= {n: (run.start, m) for n, m in zip(run[1:], motions, strict=False)}
+        return anchors
 
     def _steady_the_grid(self) -> Window:
         corners = np.vstack(

@@ -56,6 +56,15 @@ def test_drift_is_registered_away(tmp_path):
     np.testing.assert_allclose(centres.T / 2, table[["col", "row"]], atol=1e-6)
 
 
+def test_errors_of_registration_do_not_add_up(tmp_path, monkeypatch):
+    monkeypatch.setattr("mppflow.tracking.tracking.KEY_FRAMES", 1)
+    tracking = opened(film(count=60, size=(64, 64), drift=(0.05, 0))[0], tmp_path)
+    tracking.prepare(InProcess())
+    middle = np.array([[32, 32]])
+    drift = moved(tracking.motions[59], middle - tracking.origin) - middle
+    np.testing.assert_allclose(drift[0], (59 * 0.05, 0), atol=0.2)
+
+
 @pytest.mark.parametrize("name", ["shot1", "shot7"])
 def test_a_frame_of_another_size_is_refused_by_name(folder, run, name):
     Image.open(folder / f"{name}.png").crop((0, 0, 150, 160)).save(folder / f"{name}.png")

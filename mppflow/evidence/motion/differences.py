@@ -26,8 +26,11 @@ class Noise(NamedTuple):
 
 def deviation(still: np.ndarray, noise: Noise) -> np.ndarray:
     """Of each pixel's differences. Edges flicker however well frames are registered."""
-    down, across = np.gradient(gaussian_filter(still, BLUR, truncate=3))
-    edges = np.nan_to_num(down * down + across * across)
+    # Blurred over valid pixels alone, or edges would vanish along the frame's border.
+    valid = gaussian_filter(np.isfinite(still).astype(np.float32), BLUR, truncate=3)
+    smooth = gaussian_filter(np.nan_to_num(still), BLUR, truncate=3) / np.maximum(valid, 1e-9)
+    down, across = np.gradient(smooth)
+    edges = down * down + across * across
     return np.sqrt(noise.levels**2 + float(noise.misfit * QUIETING) ** 2 * edges)
 
 
