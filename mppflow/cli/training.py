@@ -5,12 +5,13 @@ from typing import Any
 
 import click
 
+from mppflow.cli.options import shared
+
 METHODS = ("auto", "pseudolikelihood", "contrastive", "margin", "linear")
 
 _OPTIONS = (
     click.option("--method", type=click.Choice(METHODS), help="How to fit the energy [auto]."),
-    click.option("--gsd", type=float, metavar="METRES", help="Pixel size of images without a CRS."),
-    click.option("--bands", metavar="1,2,3", help="Red, green and blue, or one band. From 1."),
+    shared("gsd", "bands"),
     click.option("--classes", metavar="A,B", help="Classes to learn [those that mean the label]."),
     click.option("--label", help="What the objects are [as --model, or as the classes say]."),
     click.option("--within", type=float, metavar="METRES", help="Match labels by distance."),
@@ -23,8 +24,7 @@ _OPTIONS = (
     click.option(
         "--megapixels", type=float, metavar="N", help="The most imagery to fit the energy on [60]."
     ),
-    click.option("--seed", type=int, metavar="N", help="[0]"),
-    click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]"),
+    shared("seed", "device"),
 )
 
 

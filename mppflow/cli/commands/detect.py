@@ -6,27 +6,18 @@ from typing import Any
 
 import click
 
-from mppflow.cli.model_options import model_options
+from mppflow.cli.options import ADAPTING, shared
 
 
 @click.command()
 @click.argument("scene")
 @click.option("-o", "--output", required=True, metavar="OUT", help="The suffix picks the format.")
 @click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
-@click.option("--gsd", type=float, metavar="METRES", help="Pixel size of an image without a CRS.")
-@click.option("--bands", metavar="1,2,3", help="Red, green and blue, or one band. From 1.")
+@shared("gsd", "bands")
 @click.option("--aoi", metavar="FILE", help="Search only inside these polygons.")
-@click.option("--min-score", type=float, metavar="S", help="0 keeps all [the model's threshold].")
-@click.option("--method", type=click.Choice(["mpp", "localmax"]), help="[mpp]")
-@click.option("--chunk", type=int, metavar="PX", help="Side of a chunk [up to 2048].")
+@shared("min-score", "method", "chunk")
 @click.option("--halo", type=int, metavar="PX", help="Overlap of chunks [the least, 2·d_max].")
-@click.option("--workers", type=int, metavar="N", help="Local processes [one a core]; 0: this one.")
-@click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler to use instead.")
-@click.option("--work", metavar="DIR", help="For work files; all workers need it [beside OUT].")
-@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]")
-@click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="[auto]")
-@click.option("--seed", type=int, metavar="N", help="[0]")
-@model_options
+@shared("workers", "scheduler", "work", "device", "sampler", "seed", *ADAPTING)
 @click.option("--footprints", metavar="FILE", help="Buildings: also merge those that touch.")
 @click.option("--segments", metavar="FILE", help="Also write the walls of buildings-segments.")
 @click.option("--terrain", metavar="FILE.tif", help="Buildings: also write the bare ground.")

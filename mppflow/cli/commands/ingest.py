@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.model_options import model_options
+from mppflow.cli.options import ADAPTING, shared
 
 
 @click.command()
@@ -11,10 +11,7 @@ from mppflow.cli.model_options import model_options
 @click.option("--model", metavar="NAME|DIR", help="Instead of the catalogue's current model.")
 @click.option("--redo", is_flag=True, help="Also scenes done with another model or other options.")
 @click.option("--settle", type=float, metavar="SECONDS", help="Watch new files so long [2].")
-@click.option(
-    "--workers", type=click.IntRange(0), help="Local processes [one a core]; 0 works in this one."
-)
-@click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler to use instead.")
+@shared("workers", "scheduler")
 @click.option("--collections", metavar="A,B", help="STAC: only these collections.")
 @click.option("--bbox", metavar="W,S,E,N", help="STAC: only items that touch this box.")
 @click.option("--start", metavar="TIME", help="STAC: from this date or time on (UTC).")
@@ -22,14 +19,7 @@ from mppflow.cli.model_options import model_options
 @click.option("--assets", metavar="KEY|R,G,B", help="STAC: one asset, or one a band.")
 @click.option("--timeout", type=float, metavar="SECONDS", help="STAC: for each request [30].")
 @click.option("--signer", metavar="MODULE:FUNCTION", help="Turns an image's URL into a signed one.")
-@click.option("--bands", metavar="1,2,3", help="As for detect.")
-@click.option("--min-score", type=float, help="As for detect.")
-@click.option("--method", type=click.Choice(["mpp", "localmax"]), help="As for detect.")
-@click.option("--chunk", type=int, metavar="PX", help="As for detect.")
-@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="As for detect.")
-@click.option("--sampler", type=click.Choice(["auto", "compiled", "torch"]), help="As for detect.")
-@click.option("--seed", type=int, help="As for detect.")
-@model_options
+@shared("bands", "min-score", "method", "chunk", "device", "sampler", "seed", *ADAPTING)
 def ingest(source: str, catalog: str, **options: Any) -> None:
     """Add the new and changed scenes of SOURCE to a catalogue.
 

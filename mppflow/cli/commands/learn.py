@@ -2,10 +2,8 @@ from typing import Any
 
 import click
 
-from mppflow.cli.model_options import model_options
+from mppflow.cli.options import ADAPTING, shared
 from mppflow.cli.training import fit_and_report, fitting_options
-
-ADAPTING = ("diameter", "width", "length", "set")
 
 
 @click.command()
@@ -13,7 +11,7 @@ ADAPTING = ("diameter", "width", "length", "set")
 @click.option("-o", "--output", required=True, metavar="MODEL", help="The folder to write.")
 @click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
 @fitting_options
-@model_options
+@shared(*ADAPTING)
 def learn(**given: Any) -> None:
     """Fit a model's energy, scores and thresholds to DATA, a folder of images and labels.
 

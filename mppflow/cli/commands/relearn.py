@@ -2,6 +2,8 @@ from typing import Any
 
 import click
 
+from mppflow.cli.options import shared
+
 
 @click.command()
 @click.argument("data")
@@ -11,11 +13,9 @@ import click
 @click.option("--margin", type=float, metavar="GAIN", help="The least gain in AP or F1 [0.01].")
 @click.option("--confidence", type=float, metavar="P", help="That the gain is no chance [0.95].")
 @click.option("--min-ap", type=float, metavar="AP", help="Never promote a model under it [0.3].")
-@click.option("--gsd", type=float, metavar="METRES", help="Pixel size of images without a CRS.")
-@click.option("--bands", metavar="1,2,3", help="As for detect.")
+@shared("gsd", "bands")
 @click.option("--classes", metavar="A,B", help="Of the labels [those of the model's label].")
-@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"]), help="[auto]")
-@click.option("--seed", type=int, metavar="N", help="[0]")
+@shared("device", "seed")
 @click.option("--force", is_flag=True, help="Relearn even if no labels are new.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON.")
 def relearn(as_json: bool, **given: Any) -> None:

@@ -4,6 +4,8 @@ from functools import partial
 
 import click
 
+from mppflow.cli.options import shared
+
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -17,7 +19,7 @@ POSITIVE = click.FloatRange(0, min_open=True)
 @click.option("-o", "--output", required=True, help="A .html page or a .png picture.")
 @click.option("--truth", metavar="FILE", help="Labels, to show what is right, false and missed.")
 @click.option("--gsd", type=POSITIVE, metavar="METRES", help="Pixel size, if not georeferenced.")
-@click.option("--bands", metavar="1,2,3", help="The red, green and blue bands, counted from 1.")
+@shared("bands")
 @click.option("--min-score", type=click.FloatRange(0, 1), default=0, help="Leave out lower scores.")
 @click.option(
     "--iou",

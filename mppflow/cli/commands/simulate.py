@@ -21,11 +21,11 @@ import click
     "--model", default="vehicles", show_default=True, metavar="NAME", help="Whose objects to draw."
 )
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Each gives another town."
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Each gives another scene."
 )
 @click.option("--frames", type=int, metavar="N", help="With --model movers.  [default: 30]")
 def simulate(output: str, size: int, model: str, seed: int, frames: int | None) -> None:
-    """Write a georeferenced town, and its truth beside it in SCENE.truth.parquet.
+    """Write a georeferenced scene, and its truth beside it in SCENE.truth.parquet.
 
     With --model movers, write a folder of frames in which its traffic moves.
     """
@@ -33,6 +33,7 @@ def simulate(output: str, size: int, model: str, seed: int, frames: int | None) 
         raise click.UsageError("--frames needs --model movers.")
 
     from mppflow.cli.progress import progress_display
+    from mppflow.simulation.place import place_for
     from mppflow.simulation.scene import simulate_scene, truth_location
 
     if model == "movers":
@@ -46,6 +47,5 @@ def simulate(output: str, size: int, model: str, seed: int, frames: int | None) 
         return
     with progress_display() as progress:
         count = simulate_scene(output, size, model, seed, progress)
-    click.echo(
-        f"{output}: {size} × {size} px, {count:,} {model} in {truth_location(output)}", err=True
-    )
+    objects = f"{count:,} {place_for(model).label}s"
+    click.echo(f"{output}: {size} × {size} px, {objects} in {truth_location(output)}", err=True)

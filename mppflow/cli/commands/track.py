@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.model_options import model_options
+from mppflow.cli.options import ADAPTING, shared
 
 
 @click.command()
@@ -12,25 +12,22 @@ from mppflow.cli.model_options import model_options
 @click.option("--lines", metavar="FILE", help="Also write one line a track, in any table format.")
 @click.option("--mot", metavar="FILE", help="Also write MOTChallenge CSV.")
 @click.option("--model", default="movers", show_default=True, metavar="NAME|DIR")
-@click.option("--gsd", type=float, metavar="METRES", help="Pixel size of frames without a CRS.")
+@shared("gsd")
 @click.option("--fps", type=float, metavar="HZ", help="Frames a second [by their own times].")
 @click.option("--max-speed", type=float, metavar="PX", help="The longest step in a frame [25].")
-@click.option("--bands", metavar="1,2,3", help="Red, green and blue, or one band. From 1.")
+@shared("bands")
 @click.option("--min-score", type=float, metavar="S", help="Leave out lower scores [0].")
 @click.option("--no-register", is_flag=True, help="The frames are aligned already.")
 @click.option("--chunk", type=int, metavar="PX", help="Side of a chunk [up to 768].")
 @click.option("--chunk-frames", type=int, metavar="N", help="Frames in a chunk [up to 32].")
-@click.option("--workers", type=int, metavar="N", help="Local processes [threads, one a core].")
-@click.option("--scheduler", metavar="ADDRESS", help="A dask scheduler to use instead.")
-@click.option("--work", metavar="DIR", help="For work files; all workers need it [beside OUT].")
-@click.option("--seed", type=int, metavar="N", help="[0]")
+@shared("workers", "scheduler", "work", "seed")
 @click.option(
     "--learn",
     multiple=True,
     metavar="TRUTH",
     help="Learn weights from these tracks, and write the model to the folder OUT.",
 )
-@model_options
+@shared(*ADAPTING)
 def track(frames: tuple[str, ...], output: str, no_register: bool, **given: Any) -> None:
     """Follow the objects in FRAMES, and write their table with `frame` and `track`.
 

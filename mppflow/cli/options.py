@@ -1,0 +1,40 @@
+"""The options that mean the same in every command."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Command = Callable[..., Any]
+
+_SHARED: dict[str, dict[str, Any]] = {
+    "gsd": {"type": float, "metavar": "METRES", "help": "Pixel size of images without a CRS."},
+    "bands": {"metavar": "1,2,3", "help": "Red, green and blue, or one band. From 1."},
+    "min-score": {"type": float, "metavar": "S", "help": "0 keeps all [the model's threshold]."},
+    "method": {"type": click.Choice(["mpp", "localmax"]), "help": "[mpp]"},
+    "chunk": {"type": int, "metavar": "PX", "help": "Side of a chunk [up to 2048]."},
+    "workers": {
+        "type": click.IntRange(0),
+        "metavar": "N",
+        "help": "Local workers [one a core]; 0 works in this process.",
+    },
+    "scheduler": {"metavar": "ADDRESS", "help": "A dask scheduler to use instead."},
+    "work": {"metavar": "DIR", "help": "For work files; all workers need it [beside OUT]."},
+    "device": {"type": click.Choice(["auto", "cpu", "cuda"]), "help": "[auto]"},
+    "sampler": {"type": click.Choice(["auto", "compiled", "torch"]), "help": "[auto]"},
+    "seed": {"type": int, "metavar": "N", "help": "[0]"},
+    "diameter": {"metavar": "3-7", "help": "In metres, for a model without a network."},
+    "width": {"metavar": "2-10", "help": "Likewise."},
+    "length": {"metavar": "5-40", "help": "Likewise."},
+    "set": {"multiple": True, "metavar": "NAME=VALUE", "help": "A setting of the model."},
+}
+ADAPTING = ("diameter", "width", "length", "set")
+
+
+def shared(*names: str) -> Callable[[Command], Command]:
+    def add(command: Command) -> Command:
+        for name in reversed(names):
+            command = click.option(f"--{name}", **_SHARED[name])(command)
+        return command
+
+    return add
