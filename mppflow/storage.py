@@ -26,7 +26,7 @@ def filesystem(location: Location) -> tuple[fsspec.AbstractFileSystem, str]:
         return fsspec.core.url_to_fs(url, use_listings_cache=False)
     except (ImportError, ValueError) as error:
         protocol = fsspec.utils.get_protocol(url)
-        remedy = 'pip install ".[s3]"' if protocol == "s3" else "install its fsspec driver"
+        remedy = "pip install s3fs boto3" if protocol == "s3" else "install its fsspec driver"
         raise SettingsError(f"{protocol}:// locations cannot be reached: {remedy}") from error
 
 

@@ -98,7 +98,7 @@ def _s3(variables: tuple[tuple[str, str], ...]) -> tuple[AWSSession, dict[str, s
     try:
         import boto3
     except ImportError as error:
-        raise SettingsError('s3:// locations cannot be reached: pip install ".[s3]"') from error
+        raise SettingsError("s3:// locations cannot be reached: pip install s3fs boto3") from error
 
     options = fsspec.config.conf.get("s3", {})
     boto = boto3.Session(
