@@ -121,7 +121,7 @@ class Tracking:
 
     def _anchors(self, pool: Workers, labels: list[str]) -> dict[int, tuple[int, np.ndarray]]:
         """By key frame: a far earlier one, and the motion since. Along a chain, errors add up."""
-        count, anchors = len(labels), {}
+        count, anchors = len(labels), dict[int, tuple[int, np.ndarray]]()
         keys = [
             range(first, min(first + ANCHOR_FRAMES + 1, count), KEY_FRAMES)
             for first in range(0, count - 2 * KEY_FRAMES, ANCHOR_FRAMES)
