@@ -6,18 +6,28 @@ from typing import TYPE_CHECKING, Any
 from mppflow.errors import MppflowError
 
 if TYPE_CHECKING:
-    from mppflow.api import detect, energy_maps
+    from mppflow.api import detect, energy_maps, track
     from mppflow.catalog.exporting import query
     from mppflow.ingestion.ingesting import ingest
     from mppflow.models.model import load_model
     from mppflow.tables.reading import read_table
 
-__all__ = ["MppflowError", "detect", "energy_maps", "ingest", "load_model", "query", "read_table"]
+__all__ = [
+    "MppflowError",
+    "detect",
+    "energy_maps",
+    "ingest",
+    "load_model",
+    "query",
+    "read_table",
+    "track",
+]
 
 # Imported on first use, so that the command line starts at once.
 _HOMES = {
     "detect": "mppflow.api",
     "energy_maps": "mppflow.api",
+    "track": "mppflow.api",
     "ingest": "mppflow.ingestion.ingesting",
     "query": "mppflow.catalog.exporting",
     "load_model": "mppflow.models.model",

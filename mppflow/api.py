@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
@@ -39,15 +39,45 @@ def detect(
     Without `workers` or `scheduler`, it runs on the current dask client if there is one,
     else on threads of this process. Workers on other machines need a `work` folder that all share.
     """
-    checked = DetectOptions.checked({k: v for k, v in options.items() if v is not None})
-    with ExitStack() as stack:
-        work = work or stack.enter_context(TemporaryDirectory(prefix="mppflow-"))
-        detection = open_detection(scene, model, checked, work, aoi)
+    checked = DetectOptions.checked(_given(options))
+    with _work_folder(work) as folder:
+        detection = open_detection(scene, model, checked, folder, aoi)
         with _workers(workers, scheduler) as pool:
             detection.run(pool)
         table = detection.table()
         detection.clean_up()
     return to_geodataframe(table, detection.scene.grid.crs)
+
+
+def track(
+    frames: Any,
+    model: Location | Model = "movers",
+    *,
+    register: bool = True,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    work: Location | None = None,
+    **options: Any,
+) -> "GeoDataFrame":
+    """The tracked objects in image files, their folder, a zarr stack or an xarray DataArray.
+
+    Options are those of the command: gsd, fps, max_speed, bands, min_score, chunk, chunk_frames,
+    seed, diameter, width, length and set. It runs where `detect` would.
+    """
+    from mppflow.tracking.frames import open_frames
+    from mppflow.tracking.models import TrackOptions
+    from mppflow.tracking.tracking import Tracking
+    from mppflow.tracking.writing import table_of
+
+    checked = TrackOptions.checked(_given(options) | {"registers": register})
+    sequence = open_frames(frames, checked.gsd, checked.bands, checked.fps)
+    with _work_folder(work) as folder:
+        tracking = Tracking(sequence, load_model(model), checked, folder)
+        with _workers(workers, scheduler) as pool:
+            tracking.run(pool)
+        table = table_of(tracking)
+        tracking.work.remove()
+    return to_geodataframe(table, tracking.frames.first.grid.crs)
 
 
 def energy_maps(
@@ -63,6 +93,14 @@ def energy_maps(
     options, model = DetectOptions.checked({"gsd": gsd, "bands": bands}), load_model(model)
     opened = open_scene_for(model, scene, gsd=options.gsd, bands=options.bands)
     return lazy_maps(opened, model)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _work_folder(work: Location | None) -> AbstractContextManager[Location]:
+    return nullcontext(work) if work else TemporaryDirectory(prefix="mppflow-")
 
 
 def _workers(workers: int | None, scheduler: str | None) -> AbstractContextManager[Workers]:

@@ -1,8 +1,8 @@
 """A model in the form that follows objects, fitted to one sequence and its options."""
 
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from mppflow.energy.energy import WeightedTerm
 from mppflow.errors import ModelError, SceneError, SettingsError
@@ -17,6 +17,7 @@ from mppflow.tracking.frames import Frames
 
 DEFAULT_MODEL = "movers"
 USUAL_TOP_SPEED = 25.0
+FOR_SCENES_ALONE = {"method", "halo", "device", "sampler"}
 
 
 class TrackOptions(DetectOptions):
@@ -24,6 +25,12 @@ class TrackOptions(DetectOptions):
     max_speed: float | None = Field(default=None, gt=0)  # the frames' own pixels a frame
     chunk_frames: int = Field(default=32, ge=3)
     registers: bool = True
+
+    @model_validator(mode="after")
+    def _all_apply(self) -> Self:
+        for name in sorted(self.model_fields_set & FOR_SCENES_ALONE):
+            raise ValueError(f"'{name}' is an option of detect, not of track: leave it out")
+        return self
 
 
 def following(model: Model) -> Model:

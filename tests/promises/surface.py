@@ -16,6 +16,7 @@ from mppflow.models.model import Model, built_in_models
 from mppflow.pipeline.options import DetectOptions
 from mppflow.relearning.settings import RelearnSettings
 from mppflow.tables.schema import SCHEMA
+from mppflow.tracking.models import FOR_SCENES_ALONE, TrackOptions
 
 PROBED = Item._fields[FRAME:]  # what these fields mean is up to each model
 
@@ -66,9 +67,12 @@ def python_lines():
         "ingest": IngestSettings,
         "query": Filters,
         "relearn": RelearnSettings,
+        "track": TrackOptions,
     }
     for name, settings in keywords.items():
-        yield from (f"option of {name}: {field}" for field in settings.model_fields)
+        hidden = {"registers", *FOR_SCENES_ALONE} if name == "track" else set()
+        fields = settings.model_fields.keys() - hidden
+        yield from (f"option of {name}: {field}" for field in fields)
 
 
 def stored_lines():
