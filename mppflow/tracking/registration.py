@@ -42,6 +42,8 @@ def register(scenes: Sequence[Scene], labels: Sequence[str], aligns: bool) -> It
     into = np.array([[1, 0, -window.left], [0, 1, -window.top], [0, 0, 1]])
     for scene, label in zip(scenes[1:], labels[1:], strict=True):
         image = ndimage.gaussian_filter(Shot(scene).grey(window), BLUR, truncate=3)
+        if aligns and key.is_blank and _Key(Shot(scene).grey(window)).cover >= RICH:
+            raise SceneError(f"{labels[0]} is blank, unlike {label}: leave it out")
         if aligns and key.has_features:
             spectrum = _spectrum(image)
             starts = [motion + _shift(earlier, spectrum), motion]
@@ -69,6 +71,7 @@ class _Key:
         self.lattice = np.mgrid[: image.shape[1] : step, : image.shape[0] : step].reshape(2, -1).T
         self.lattice = self.lattice + 0.5
         self._levels = _sampled(image, self.lattice)
+        self.is_blank = bool(np.ptp(np.nan_to_num(grey)) == 0)
         slopes = np.nan_to_num([ndimage.sobel(image, axis) / 8 for axis in (1, 0)])
         rows, columns = (max(size // CELL, 0) for size in image.shape)
         cells = np.hypot(*slopes)[: rows * CELL, : columns * CELL].reshape(

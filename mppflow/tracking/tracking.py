@@ -35,6 +35,7 @@ BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
 EDGE = 2  # pixels by which an object may be expected beyond the frames, and still be in view
 LEAST_NOISE, LEAST_MISFIT = 0.7, 0.04  # in grey levels, and in pixels
+REPEATED = 0.3  # grey levels: a frame so like the one before is a copy, which hides its noise
 
 
 class Tracking:
@@ -113,7 +114,9 @@ class Tracking:
             for gain, offset, noise, misfit in fits["numbers"].tolist():
                 self._lighting.append((key_gain * gain, key_gain * offset + key_offset))
                 noises.append((key_gain * noise, misfit))
-        levels, misfit = np.median(noises, axis=0).tolist()
+        fresh = [pair for pair in noises if pair[0] > REPEATED]
+        is_noisy = len(fresh) >= len(noises) / 10
+        levels, misfit = np.median(fresh if is_noisy else noises, axis=0).tolist()
         given = getattr(self.model.settings.evidence, "misfit", None)
         return Noise(
             max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT) if given is None else given

@@ -97,6 +97,21 @@ def test_bad_options_get_one_line(folder, run, options, words):
     assert len(result.output.splitlines()) == 1
 
 
+def test_a_blank_first_frame_is_refused_by_name(folder):
+    Image.new("L", (160, 160)).save(folder / "shot1.png")
+    with pytest.raises(SceneError, match=r"shot1\.png is blank"):
+        tracked(folder)
+
+
+def test_repeated_frames_do_not_hide_the_noise(tmp_path):
+    frames, levels = film(count=6, drift=(0.2, 0.1))[0], []
+    for times in (1, 3):
+        tracking = opened(frames[np.repeat(range(6), times)], tmp_path / str(times))
+        tracking.prepare(InProcess())
+        levels.append(tracking.job.noise.levels)
+    assert levels[1] == pytest.approx(levels[0], rel=0.1)
+
+
 def test_two_frames_are_too_few(folder):
     with pytest.raises(SceneError, match="3 frames or more"):
         open_frames([folder / "shot1.png", folder / "shot2.png"])
