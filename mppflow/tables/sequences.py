@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import shapely
 from numpy.typing import NDArray
 
 from mppflow.errors import TableError
@@ -43,6 +44,10 @@ def frames_and_tracks(layer: Layer) -> tuple[NDArray[np.int64], NDArray[np.int64
             f"{layer.location}, object {wrong[0] + 1}, has no frame: give a whole number, from 0"
         )
     names = layer.text(TRACK_COLUMNS)
+    if 0 < len(names) == len(set(names)) and (shapely.get_dimensions(layer.geometries) == 1).all():
+        raise TableError(
+            f"{layer.location} holds one line a track: give the table of objects, from -o or --mot"
+        )
     track = _numbers(np.where(names == "", "-1", names))
     if not ((track == track.round()) & (abs(track) < 2**53)).all():
         track = np.where(names == "", -1, pd.factorize(names)[0] + 1)

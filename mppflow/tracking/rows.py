@@ -76,7 +76,9 @@ class Lines:
 
     def __init__(self, tracking: Tracking) -> None:
         self._grid = tracking.frames.first.grid
-        self._patience = dynamics_of(tracking.model).settings.longest_gap + 1
+        longest_gap = dynamics_of(tracking.model).settings.longest_gap
+        # A least score opens gaps of any length.
+        self._patience = np.inf if tracking.options.min_score else longest_gap + 1
         self._open: dict[int, tuple[pa.Table, list[np.ndarray]]] = {}
 
     def add(self, rows: FrameRows) -> Iterator[pa.Table]:

@@ -22,7 +22,7 @@ def write_tracks(
     progress: Progress = silent,
 ) -> tuple[int, int]:
     """Gives the numbers of objects and of tracks."""
-    frames, paths, tracks = tracking.frames, Lines(tracking), 0
+    frames, paths, tracks = tracking.frames, Lines(tracking), set[int]()
     crs, grid = frames.first.grid.crs, frames.first.grid if frames.has_scale else None
     with ExitStack() as stack:
         text = mot and stack.enter_context(stack.enter_context(atomic_file(mot)).open("w"))
@@ -30,9 +30,8 @@ def write_tracks(
         ended = pa.ipc.new_stream(spool, SCHEMA)
 
         def tables() -> Iterator[pa.Table]:
-            nonlocal tracks
             for rows in rows_by_frame(tracking):
-                tracks = max(tracks, *rows.table["track"].to_pylist())
+                tracks.update(rows.table["track"].to_pylist())
                 if text:
                     text.write(mot_lines(rows))
                 for line in paths.add(rows) if lines else ():
@@ -49,7 +48,7 @@ def write_tracks(
             spool.seek(0)
             parts = (pa.Table.from_batches([batch]) for batch in pa.ipc.open_stream(spool))
             write_table(parts, lines, crs, grid)
-    return count, tracks
+    return count, len(tracks)
 
 
 def table_of(tracking: Tracking) -> pa.Table:

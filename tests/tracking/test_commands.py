@@ -60,6 +60,16 @@ def test_each_line_runs_through_its_track(town):
         assert line.speed_mps == pytest.approx(own["speed_mps"].mean())
 
 
+def test_a_least_score_leaves_one_line_a_track_and_a_true_count(town, run, tmp_path):
+    least = read_table(town / "tracks.parquet")["score"].quantile(0.9)
+    outputs = "-o", tmp_path / "best.csv", "--lines", tmp_path / "lines.csv"
+    options = "--min-score", least, "--set", "tracking.longest_gap=0"
+    result = run("track", town / "frames", *outputs, *options)
+    tracks = sorted(set(read_table(tmp_path / "best.csv")["track"]))
+    assert sorted(read_table(tmp_path / "lines.csv")["track"]) == tracks
+    assert f"\n{len(tracks)} track" in result.output
+
+
 def test_a_network_model_tracks_the_parked_vehicles_too(town, run, tmp_path):
     frames = sorted((town / "frames").iterdir())[:4]
     assert not run("track", *frames, "-o", tmp_path / "all.csv", "--model", "vehicles").exit_code
@@ -79,6 +89,16 @@ def test_the_picture_draws_each_track(town, run, tmp_path):
         x, y = round(row.col * zoom), round(row.row * zoom)
         near = picture[max(y - 2, 0) : y + 3, max(x - 2, 0) : x + 3]
         assert (np.ptp(near, axis=2) > 60).any()  # the frames are grey
+
+
+def test_lines_are_not_taken_for_objects(town, run, tmp_path):
+    for words in (
+        ("report", town / "lines.gpkg", "--scene", town / "frames", "-o", tmp_path / "t.png"),
+        ("evaluate", town / "lines.gpkg", town / "frames.truth.parquet"),
+    ):
+        result = run(*words)
+        assert result.exit_code
+        assert "one line a track" in result.output
 
 
 def test_the_page_plays_the_frames(town, run, tab, tmp_path):  # noqa: F811
