@@ -70,11 +70,6 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, **_INNER)(function)  # type: ignore[call-overload]
 
 
-def vectorised(function: Function) -> Function:
-    """A routine whose loops may be reordered. It must never meet a NaN."""
-    return numba.njit(fastmath=_LIBERTIES, **_INNER)(function)  # type: ignore[call-overload]
-
-
 def formula(function: Function) -> Function:
     """Arithmetic written once: compiled for numbers, and run as it stands on torch tensors."""
     return numba.extending.register_jitable(forceinline=True, error_model="numpy")(function)

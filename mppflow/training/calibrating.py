@@ -22,11 +22,6 @@ BEARABLE_LOSS = 0.005  # of AP
 SMOOTHINGS, OVERLAPS = (0.0, 0.06, 0.125, 0.2, 0.3), (0.1, 0.2, 0.3, 0.4, 0.6)
 
 
-def calibrated(model: Model, cases: Sequence[Case]) -> Model:
-    """The model with both methods' calibrations and thresholds chosen on `cases`."""
-    return with_best_peaks(with_calibrated_energy(model, cases), cases)
-
-
 def with_calibrated_energy(model: Model, cases: Sequence[Case]) -> Model:
     """The annealer keeps a log intensity above 0, so the constant decides how faint that is.
 

@@ -12,7 +12,11 @@ from mppflow.evaluation.metrics import summarise
 from mppflow.models.model import Model
 from mppflow.models.settings import EnergySettings, ModelSettings, Sizes
 from mppflow.training.assessing import assess_cases
-from mppflow.training.calibrating import calibrated, platt
+from mppflow.training.calibrating import platt, with_best_peaks, with_calibrated_energy
+
+
+def calibrated(model, cases):
+    return with_best_peaks(with_calibrated_energy(model, cases), cases)
 
 
 def matches(score, hit):
