@@ -15,6 +15,7 @@ import numpy as np
 from real_data import DATA
 
 import mppflow
+from mppflow.energy.maps import FLOOR
 from mppflow.evaluation.matching import Matches, match_outlines
 from mppflow.evaluation.metrics import summarise
 
@@ -40,7 +41,9 @@ def main(name: str) -> None:
     print("| bands | method | F1 | precision | recall | AP | count error |\n" + "|---" * 7 + "|")
     for title, bands in (("with near-infrared", None), ("RGB", (1, 2, 3))):
         for method, threshold in thresholds.items():
-            matches = [matched(plot, model=model, method=method, bands=bands) for plot in plots]
+            options = {"model": model, "method": method, "bands": bands}
+            options["set"] = {"floor": FLOOR} if method == "localmax" else None  # its whole tail
+            matches = [matched(plot, **options) for plot in plots]
             resampled = [summarise([matches[i] for i in draw], threshold).f1 for draw in draws]
             (low, high), got = np.quantile(resampled, (0.025, 0.975)), summarise(matches, threshold)
             print(

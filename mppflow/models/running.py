@@ -54,15 +54,17 @@ def predictor_of(model: Model, device: str = "cpu") -> "Predictor":
     if model.settings.evidence:
         raise ModelError(f"{model.title} has no network: choose a model that has, such as vehicles")
     with _loading:
-        return _predictor(model.weights, model.settings.channels, device)
+        return _predictor(model.weights, model.settings.channels, model.settings.floor, device)
 
 
 @lru_cache(maxsize=2)
-def _predictor(weights: bytes, channels: tuple[int, int, int], device: str) -> "Predictor":
+def _predictor(
+    weights: bytes, channels: tuple[int, int, int], floor: float, device: str
+) -> "Predictor":
     from mppflow.network.inference import Predictor
     from mppflow.network.weights import network_of
 
-    return Predictor(network_of(weights, channels), device)
+    return Predictor(network_of(weights, channels), device, floor=floor)
 
 
 def observer_of(

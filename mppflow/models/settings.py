@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from pydantic import Field, NonNegativeFloat, SerializeAsAny, field_validator, model_validator
 
 from mppflow.energy.energy import RADIUS, Energy, WeightedTerm, weighted
+from mppflow.energy.maps import FLOOR
 from mppflow.energy.terms import BUILT_IN
 from mppflow.evidence.evidence import Evidence, evidence_of
 from mppflow.models.tracks import TrackSettings
@@ -142,6 +143,7 @@ class ModelSettings(Settings):
     threshold: float = Field(default=0.5, ge=0, le=1)
     pruning: Literal["faintest", "weakest"] = "faintest"  # by centre logit, or by intensity
     channels: tuple[int, int, int] = (32, 64, 96)
+    floor: float = Field(default=FLOOR, ge=FLOOR)  # of the centre logit, for a place to be searched
     learned_from: tuple[str, ...] = ()  # digests of the scenes that it was fitted or chosen on
     calibration: Calibration = Calibration()
     sizes: Sizes = Sizes()

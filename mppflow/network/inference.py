@@ -32,8 +32,10 @@ def _on_one_thread() -> Iterator[None]:
 class Predictor:
     """Takes over a network, and makes it fast on one device unless `tuned` is off."""
 
-    def __init__(self, network: UNet, device: str = "cpu", tuned: bool = True) -> None:
-        self.device = torch.device(device)
+    def __init__(
+        self, network: UNet, device: str = "cpu", tuned: bool = True, floor: float = FLOOR
+    ) -> None:
+        self.device, self._floor = torch.device(device), floor
         low_precision = tuned and has_fast_bfloat16(self.device)
         self._dtype = torch.bfloat16 if low_precision else torch.float32
         self._layout = torch.channels_last if tuned else torch.contiguous_format
@@ -70,7 +72,7 @@ class Predictor:
         logits = logits[area].float()
         if not valid[area].all():
             logits = logits.masked_fill(torch.from_numpy(~valid[area]).to(self.device), FLOOR)
-        above = logits > FLOOR
+        above = logits > self._floor
         above = above[::2] | above[1::2]
         row, column = (above[:, ::2] | above[:, 1::2]).nonzero().T
         by_site = logits.reshape(keep.height // 2, 2, keep.width // 2, 2)[row, :, column, :]
