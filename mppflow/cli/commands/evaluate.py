@@ -70,8 +70,9 @@ def evaluate(
     from mppflow.evaluation.files import match_files
     from mppflow.evaluation.metrics import summarise
     from mppflow.evaluation.sequences import USUAL_WITHIN, compare_tracks, read_sequences
+    from mppflow.settings import names_in
 
-    names = [name.strip() for name in (classes or "").split(",") if name.strip()]
+    names = names_in(classes or "")
     if layers := read_sequences(detections, truth):
         figures = compare_tracks(*layers, iou, within, names, gsd, min_score, min_speed)
         rule = {"iou": iou, "within": within, "min_score": min_score, "min_speed": min_speed}

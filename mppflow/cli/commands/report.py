@@ -54,11 +54,12 @@ def report(
 
     from mppflow.cli.progress import progress_display
     from mppflow.report.writing import write_report
+    from mppflow.settings import names_in
     from mppflow.tracking.reporting import is_sequence, write_track_report
 
     write: Callable[..., int] = write_track_report
     if not is_sequence(scene, detections):
-        names = [name.strip() for name in (classes or "").split(",") if name.strip()]
+        names = names_in(classes or "")
         write = partial(write_report, truth=truth, iou=iou or 0.25, within=within, classes=names)
     elif truth:
         raise click.UsageError("--truth is for one image: score tracks with `mppflow evaluate`.")
