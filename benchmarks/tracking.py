@@ -76,7 +76,8 @@ class Trial:
         return self.score(Tracks(*labels.T, places))
 
     def baseline(self, knobs: Knobs, tunes: bool = False) -> tuple[TrackMetrics, Knobs]:
-        self.tracking.prepare(InProcess())
+        self.tracking.register(InProcess())
+        self.tracking.survey(InProcess())
         peaks, dynamics = peaks_of(self.tracking), dynamics_of(self.tracking.model)
 
         def figures(knobs: Knobs) -> TrackMetrics:

@@ -64,19 +64,17 @@ def track(
     Options are those of the command: gsd, fps, max_speed, bands, min_score, chunk, chunk_frames,
     seed, diameter, width, length and set. It runs where `detect` would.
     """
-    from mppflow.tracking.frames import open_frames
     from mppflow.tracking.models import TrackOptions
-    from mppflow.tracking.tracking import Tracking
+    from mppflow.tracking.tracking import open_tracking
     from mppflow.tracking.writing import table_of
 
     checked = TrackOptions.checked(_given(options) | {"registers": register})
-    sequence = open_frames(frames, checked.gsd, checked.bands, checked.fps)
     with _work_folder(work) as folder:
-        tracking = Tracking(sequence, load_model(model), checked, folder)
+        tracking = open_tracking(frames, model, checked, folder)
         with _workers(workers, scheduler) as pool:
             tracking.run(pool)
         table = table_of(tracking)
-        tracking.work.remove()
+        tracking.clean_up()
     return to_geodataframe(table, tracking.frames.first.grid.crs)
 
 

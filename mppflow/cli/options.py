@@ -23,6 +23,7 @@ _SHARED: dict[str, dict[str, Any]] = {
     "device": {"type": click.Choice(["auto", "cpu", "cuda"]), "help": "[auto]"},
     "sampler": {"type": click.Choice(["auto", "compiled", "torch"]), "help": "[auto]"},
     "seed": {"type": int, "metavar": "N", "help": "[0]"},
+    "prefect": {"is_flag": True, "help": "Run as a Prefect flow, even without a server."},
     "diameter": {"metavar": "3-7", "help": "In metres, for a model without a network."},
     "width": {"metavar": "2-10", "help": "Likewise."},
     "length": {"metavar": "5-40", "help": "Likewise."},

@@ -1,7 +1,6 @@
 """The stages of one scene: stage, anneal, reconcile, score. Each resumes from its parts."""
 
 import math
-import os
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +25,7 @@ from mppflow.pipeline.layout import PASSES, Chunk, lay_out_chunks
 from mppflow.pipeline.options import DetectOptions
 from mppflow.pipeline.scores import read_part, score_chunk
 from mppflow.pipeline.seams import Sources, reconcile_seam
+from mppflow.pipeline.stages import Run, Stage
 from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import InProcess, Workers, device_of
 from mppflow.progress import Progress, silent
@@ -34,15 +34,14 @@ from mppflow.scenes.staging import TILE, StagedScene, needs_staging
 from mppflow.scenes.versions import digest
 from mppflow.shapes.objects import no_objects
 from mppflow.shapes.window import Window
-from mppflow.storage import Location, filesystem, is_remote
+from mppflow.storage import Location, is_remote
 from mppflow.tables.schema import joined_tables, schema_with
 
 WORK_FORMAT = 1
-WORK_PREFIX = "run-"
 PARTS_AT_ONCE = 16
 
 
-class Detection:
+class Detection(Run):
     """`work` is a folder that every worker can reach. `aoi` is in pixels of the scene's grid."""
 
     def __init__(
@@ -56,7 +55,7 @@ class Detection:
         if options.sampler == "compiled" and not model.energy.is_built_in:
             raise SettingsError("the compiled sampler has only built-in terms: use the torch one")
         self.scene, self.model, self.options, self.aoi = scene, model, options, aoi
-        self._root = os.fspath(work).rstrip("/") if is_remote(work) else filesystem(work)[1]
+        self._root = work
         bounds, reach = scene.grid.bounds, model.energy.reach
         region = (
             bounds
@@ -73,9 +72,13 @@ class Detection:
         self._source: Scene | StagedScene = scene
         self._filled: list[Chunk] = []
 
-    def run(self, pool: Workers, progress: Progress = silent) -> None:
-        for stage in (self.stage, self.anneal, self.reconcile, self.score):
-            stage(pool, progress)
+    @property
+    def stages(self) -> Sequence[Stage]:
+        return self.stage, self.anneal, self.reconcile, self.score
+
+    @property
+    def is_one_chunk(self) -> bool:
+        return len(self.chunks) < 2
 
     def stage(self, pool: Workers, progress: Progress = silent, to_zarr: bool = True) -> None:
         device = device_of(pool, self.options.device)
@@ -83,7 +86,7 @@ class Detection:
         work, layout = self._job.work, self.layout
         work.create()
         # One chunk reads each pixel once, so a copy would only cost.
-        if not to_zarr or len(self.chunks) < 2 or not needs_staging(self.scene):
+        if not to_zarr or self.is_one_chunk or not needs_staging(self.scene):
             return
         staged = StagedScene(self.scene, f"{work.url}/scene.zarr")
         staged.create()
@@ -175,7 +178,7 @@ class Detection:
             *(scene.fingerprint, scene.name, scene.datetime, self.layout),
             None if self.aoi is None else self.aoi.wkb_hex,
         )
-        work = WorkFolder(f"{self._root}/{WORK_PREFIX}{key}")
+        work = WorkFolder.within(self._root, key)
         observe = partial(self.observer.sites, self._source) if self.observer else None
         job, observer = Job(self.model, options, self.layout, work, observe), self.observer
         if isinstance(observer, Describer):

@@ -1,20 +1,23 @@
 """The folder of a run's finished parts. Each appears whole or not at all."""
 
 import io
+import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from mppflow.errors import MppflowError, RunError
 from mppflow.scenes.failures import cause_of, label_of
-from mppflow.storage import filesystem, read_bytes, write_bytes
+from mppflow.storage import Location, filesystem, is_remote, read_bytes, write_bytes
 
 Place = tuple[int, ...]
 Arrays = dict[str, np.ndarray]
 MARKER = "mppflow-work"
+PREFIX = "run-"
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,12 @@ class WorkFolder:
     """Its marker is the first file to come and the first to go: it vouches for the rest."""
 
     url: str
+
+    @classmethod
+    def within(cls, root: Location, key: str) -> Self:
+        """By its full path, since workers stand in other directories."""
+        full = os.fspath(root).rstrip("/") if is_remote(root) else filesystem(root)[1]
+        return cls(f"{full}/{PREFIX}{key}")
 
     def create(self) -> None:
         system, path = filesystem(self.url)
@@ -98,3 +107,14 @@ class WorkFolder:
                 f"cannot {verb} work files in {label_of(self.url)} ({cause_of(error)}): "
                 f"{remedy}, and run again; finished work is kept"
             ) from error
+
+
+def remove_runs(root: str) -> None:
+    """Every run's folder in `root`, and then `root` if it holds nothing else."""
+    system, path = filesystem(root)
+    with suppress(OSError):
+        for entry in system.ls(path, detail=False):
+            if (name := os.path.basename(entry)).startswith(PREFIX):
+                WorkFolder(f"{root}/{name}").remove()
+        if not is_remote(root):
+            os.rmdir(path)

@@ -1,21 +1,16 @@
 """The weights of objects and of tracks, by one linear programme over labelled sequences."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import PurePosixPath
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
 from mppflow.energy.item import FRAME_COLUMN, Rows
-from mppflow.errors import ModelError, RunError, SettingsError
-from mppflow.models.model import SETTINGS_FILE, Model
+from mppflow.errors import ModelError, RunError
+from mppflow.models.model import Model
 from mppflow.sampler.compiled import CompiledSampler
-from mppflow.storage import filesystem
-from mppflow.tables.formats import WRITTEN, suffix_of
-from mppflow.tables.writing import check_writable
 from mppflow.tracking.agility import fitted_filter
 from mppflow.tracking.corruptions import Corrupter, Corruption
 from mppflow.tracking.mistakes import mistakes
@@ -30,17 +25,6 @@ HELD_OUT = 6  # one more for every so many
 LASSO = 0.5  # on the sum of the weights, against the sum of shortfalls
 LEAST_SHARE = 0.02  # of the sum: data terms also place objects, and motion also bridges gaps
 TRACK_WEIGHTS = ("persistence", *STEP_WEIGHTS)
-
-
-def check_folder(folder: str) -> str:
-    """Gives the model's name."""
-    system, path = filesystem(folder)
-    if suffix_of(folder) in WRITTEN or system.isfile(path):
-        raise SettingsError(f"{folder} names a file: with --learn, -o is the new model's folder")
-    if system.isdir(path) and system.ls(path) and not system.exists(f"{path}/{SETTINGS_FILE}"):
-        raise SettingsError(f"{folder} holds other files than a model's: name a new folder")
-    check_writable(f"{folder.rstrip('/')}/{SETTINGS_FILE}")
-    return re.sub(r"[^\w.-]+", "-", PurePosixPath(path).name).lstrip(".-") or "movers"
 
 
 def learn(model: Model, samples: Sequence[Sample], name: str, seed: int = 0) -> tuple[Model, str]:

@@ -60,7 +60,8 @@ def labelled_sample(
     tracking: Tracking, truth: Tracks, drifts: bool, pool: Workers, progress: Progress = silent
 ) -> Sample:
     """Of the frames from the first that has a label to the last."""
-    tracking.prepare(pool, progress)
+    tracking.register(pool, progress)
+    tracking.survey(pool, progress)
     first, last = truth.frame.min(), truth.frame.max()
     blocks = [b for b in tracking.blocks() if b.frames.start <= last and b.frames.stop > first]
     results = pool.map(partial(_candidates, tracking.job), blocks, "chunks", progress)

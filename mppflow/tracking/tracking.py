@@ -1,7 +1,6 @@
 """The stages of one sequence: register, find backgrounds, anneal blocks, and stitch tracks."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
@@ -11,18 +10,19 @@ import numpy as np
 
 from mppflow.evidence.motion.differences import Noise
 from mppflow.evidence.motion.settings import Motion
-from mppflow.models.model import Model
+from mppflow.models.model import Model, load_model
 from mppflow.pipeline.layout import Chunk, Layout, lay_out_chunks
+from mppflow.pipeline.stages import Run, Stage
 from mppflow.pipeline.work import WorkFolder
 from mppflow.pipeline.workers import Workers
 from mppflow.progress import Progress, silent
 from mppflow.scenes.versions import digest
 from mppflow.shapes.objects import WIDTH
 from mppflow.shapes.window import Window
-from mppflow.storage import Location, filesystem, is_remote
+from mppflow.storage import Location
 from mppflow.tracking import tasks
 from mppflow.tracking.footage import STILL, Shot, corners_of, moved
-from mppflow.tracking.frames import MOST_DRIFT, Frames
+from mppflow.tracking.frames import MOST_DRIFT, Frames, open_frames
 from mppflow.tracking.models import TrackOptions, dynamics_of, fitted, motion_of
 from mppflow.tracking.observing import compared_with
 from mppflow.tracking.pairing import near_pairs
@@ -38,36 +38,56 @@ LEAST_NOISE, LEAST_MISFIT = 0.7, 0.04  # in grey levels, and in pixels
 REPEATED = 0.3  # grey levels: a frame so like the one before is a copy, which hides its noise
 
 
-class Tracking:
+def open_tracking(
+    frames: Any, model: Location | Model, options: TrackOptions, work: Location
+) -> "Tracking":
+    model = load_model(model)
+    sequence = open_frames(frames, options.gsd, options.bands, options.fps)
+    return Tracking(sequence, model, options, work)
+
+
+class Tracking(Run):
     """Objects lie on the steady grid: the first frame's, less `origin`, grown to hold them all."""
 
     def __init__(self, frames: Frames, model: Model, options: TrackOptions, work: Location) -> None:
         self.model, self.frames = fitted(model, frames, options)
         self.options, self._bounds = options, self.frames.first.grid.bounds
-        self._lay_out(self._bounds)  # to refuse a bad --chunk before any work
-        root = os.fspath(work).rstrip("/") if is_remote(work) else filesystem(work)[1]
+        self._place(self._bounds)  # refuses a bad --chunk before any work
         key = version("mppflow"), self.model.key, options.model_dump_json(), self.frames.fingerprint
-        self.work = WorkFolder(f"{root}/run-{digest(*key)}")
+        self.work = WorkFolder.within(work, digest(*key))
 
-    def run(self, pool: Workers, progress: Progress = silent) -> None:
-        self.prepare(pool, progress)
-        _do(pool, partial(tasks.anneal_block, self.job), self.blocks(), "chunks", progress)
+    @property
+    def stages(self) -> Sequence[Stage]:
+        return self.register, self.survey, self.anneal
 
-    def prepare(self, pool: Workers, progress: Progress = silent) -> None:
+    @property
+    def is_one_chunk(self) -> bool:
+        return len(self._chunks) * len(self._runs()) < 2
+
+    def register(self, pool: Workers, progress: Progress = silent) -> None:
         self.work.create()
         noise, count = self._register(pool, progress), len(self.frames)
         evidence = self.model.settings.evidence
         epoch = _even(count, evidence.background if isinstance(evidence, Motion) else count)
-        layout = self._lay_out(self._steady_the_grid())
+        layout = self._place(self._steady_the_grid())
         self.job = tasks.Job(self.model, layout, self.work, count, epoch, noise, self.options.seed)
-        self._chunks = list(layout.chunks_in(layout.region))
+
+    def survey(self, pool: Workers, progress: Progress = silent) -> None:
+        """Find the backgrounds, if the model compares frames with them."""
+        evidence = self.model.settings.evidence
         if isinstance(evidence, Motion) and evidence.test == "foreground":
             blocks = [
                 tasks.Block(frames, chunk, {n: self.shot(n) for n in _samples(frames)})
-                for frames in _runs(count, epoch)
+                for frames in _runs(self.job.count, self.job.epoch)
                 for chunk in self._chunks
             ]
             _do(pool, partial(tasks.make_background, self.job), blocks, "backgrounds", progress)
+
+    def anneal(self, pool: Workers, progress: Progress = silent) -> None:
+        _do(pool, partial(tasks.anneal_block, self.job), self.blocks(), "chunks", progress)
+
+    def clean_up(self) -> None:
+        self.work.remove()
 
     def shot(self, frame: int) -> Shot:
         return Shot(self.frames[frame], self.motions[frame], *self._lighting[frame])
@@ -147,10 +167,12 @@ class Tracking:
         self.motions = [motion @ back for motion in self.motions]
         return Window(0, 0, union.width, union.height)
 
-    def _lay_out(self, bounds: Window) -> Layout:
+    def _place(self, bounds: Window) -> Layout:
         reach = self.model.energy.reach
         usual = max(_even(max(bounds), USUAL_CHUNK), math.ceil(2 * reach) + 64)
-        return lay_out_chunks(bounds, bounds, reach, self.options.chunk or usual, None)
+        layout = lay_out_chunks(bounds, bounds, reach, self.options.chunk or usual, None)
+        self._chunks = list(layout.chunks_in(layout.region))
+        return layout
 
     def _runs(self) -> list[range]:
         return _runs(len(self.frames), _even(len(self.frames), self.options.chunk_frames))

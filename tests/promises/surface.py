@@ -59,7 +59,7 @@ def python_lines():
     for name in ("with_terms", "save"):
         yield from function_lines(getattr(Model, name), f"model.{name}")
     yield from (f"model.{name}" for name in ("title", "card") if hasattr(Model, name))
-    for name in ("detect", "ingest", "relearn"):
+    for name in ("detect", "ingest", "relearn", "track"):
         flow = getattr(importlib.import_module(f"mppflow.flows.{name}"), f"{name}_flow")
         yield from function_lines(flow.fn, f"mppflow.flows.{name}.{name}_flow")
     keywords = {

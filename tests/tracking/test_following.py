@@ -88,7 +88,8 @@ def test_a_long_sequence_keeps_its_labels_and_is_never_held_whole():
 
 def test_kalman_births_reach_a_low_energy_sooner(tmp_path):
     tracking = opened(film(TEN[6:9:2], count=12, size=(128, 64))[0], tmp_path, max_speed=6)
-    tracking.prepare(InProcess())
+    tracking.register(InProcess())
+    tracking.survey(InProcess())
     (block,), model = tracking.blocks(), tracking.model
     sightings = dict(tasks.observed(tracking.job, block))
 

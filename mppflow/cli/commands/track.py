@@ -27,21 +27,31 @@ from mppflow.cli.options import ADAPTING, shared
     metavar="TRUTH",
     help="Learn weights from these tracks, and write the model to the folder OUT.",
 )
-@shared(*ADAPTING)
-def track(frames: tuple[str, ...], output: str, no_register: bool, **given: Any) -> None:
+@shared(*ADAPTING, "prefect")
+def track(frames: tuple[str, ...], learn: tuple[str, ...], prefect: bool, **given: Any) -> None:
     """Follow the objects in FRAMES, and write their table with `frame` and `track`.
 
     FRAMES are images, a folder of them, or one zarr stack. With --learn given several times,
     give as many folders or stacks, in the same order.
     """
     started = time.time()
-    from mppflow.cli.progress import progress_display
-    from mppflow.tracking.models import TrackOptions
-    from mppflow.tracking.request import Request
+    if learn and (given["lines"] or given["mot"] or prefect):
+        raise click.UsageError("--learn writes a model: leave out --lines, --mot and --prefect.")
 
+    from mppflow.cli.progress import progress_display
+    from mppflow.cli.running import carry_out
+    from mppflow.tracking.models import TrackOptions
+    from mppflow.tracking.request import TrackRequest
+
+    given["registers"] = not given.pop("no_register")
     given = {name: value for name, value in given.items() if value is not None}
     options = {name: given.pop(name) for name in TrackOptions.model_fields if name in given}
-    checked = TrackOptions.checked(options | {"registers": not no_register})
-    with progress_display() as progress:
-        summary = Request(frames, output, checked, **given).run(progress)
-    click.echo(f"{summary}, in {time.time() - started:.1f} s: {output}", err=True)
+    given["options"] = TrackOptions.checked(options)
+    if learn:
+        from mppflow.tracking.lessons import LearnRequest
+
+        with progress_display() as progress:
+            account = LearnRequest(frames, truths=learn, **given).run(progress, started)
+        click.echo(account, err=True)
+    else:
+        click.echo(carry_out(TrackRequest(frames, **given), "track", prefect, started), err=True)
