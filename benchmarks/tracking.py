@@ -22,13 +22,12 @@ from PIL import Image
 from rendering import PATHS, SEQUENCES, crowd, read_mot, rendered
 
 from mppflow.evaluation.tracks import TrackMetrics, Tracks, near, standing, track_metrics
-from mppflow.models.model import load_model
 from mppflow.pipeline.workers import InProcess
-from mppflow.tracking.frames import open_frames
 from mppflow.tracking.learning import learn
-from mppflow.tracking.models import TrackOptions, dynamics_of
+from mppflow.tracking.models import dynamics_of
+from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.samples import labelled_sample
-from mppflow.tracking.tracking import Tracking
+from mppflow.tracking.tracking import open_tracking
 from mppflow.tracking.writing import table_of
 
 KIT = {"gsd": 0.13}  # by the length of its cars
@@ -62,8 +61,7 @@ class Trial:
         self.truth, self._within = truth, within
         self._difficult = standing(truth, speed) if speed else None
         self._work, checked = TemporaryDirectory(), TrackOptions.checked(options)
-        sequence = open_frames(frames, checked.gsd)
-        self.tracking = Tracking(sequence, load_model(model), checked, self._work.name)
+        self.tracking = open_tracking(frames, model, checked, self._work.name)
 
     def score(self, found: Tracks) -> TrackMetrics:
         pairs = near(found, self.truth, self._within)

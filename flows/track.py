@@ -7,8 +7,10 @@ from prefect import flow
 from mppflow.flows.requests import as_command, run_tasks
 from mppflow.progress import Progress
 from mppflow.scenes.failures import label_of
-from mppflow.tracking.models import DEFAULT_MODEL, TrackOptions
+from mppflow.tracking.options import DEFAULT_MODEL, TrackOptions
 from mppflow.tracking.request import TrackRequest, TrackSummary
+
+MOST_RECORDED = 100  # of a command's frames: the server limits the size of parameters
 
 
 @flow(name="mppflow-track", persist_result=False)
@@ -18,7 +20,6 @@ def track_flow(
     model: str = DEFAULT_MODEL,
     options: dict[str, Any] | None = None,
     *,
-    register: bool = True,
     lines: str | None = None,
     mot: str | None = None,
     work: str | None = None,
@@ -26,7 +27,7 @@ def track_flow(
     scheduler: str | None = None,
 ) -> TrackSummary:
     """Follow the objects in a sequence and write their table. `options` are those of `track`."""
-    checked = TrackOptions.checked({**(options or {}), "registers": register})
+    checked = TrackOptions.checked(options or {})
     request = TrackRequest(
         frames, output, model, checked, lines, mot, work=work, workers=workers, scheduler=scheduler
     )
@@ -37,11 +38,10 @@ def run_request(request: TrackRequest, progress: Progress, started: float) -> Tr
     """The flow as the command runs it."""
     with as_command(request, progress, started):
         return track_flow(
-            list(map(label_of, request.frames)),
+            list(map(label_of, request.frames[:MOST_RECORDED])),
             label_of(request.output),
             label_of(request.model),
-            request.options.model_dump(mode="json", exclude_defaults=True, exclude={"registers"}),
-            register=request.options.registers,
+            request.options.model_dump(mode="json", exclude_defaults=True, by_alias=True),
             lines=request.lines and label_of(request.lines),
             mot=request.mot and label_of(request.mot),
             work=request.work and label_of(request.work),

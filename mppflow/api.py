@@ -64,11 +64,11 @@ def track(
     Options are those of the command: gsd, fps, max_speed, bands, min_score, chunk, chunk_frames,
     seed, diameter, width, length and set. It runs where `detect` would.
     """
-    from mppflow.tracking.models import TrackOptions
+    from mppflow.tracking.options import TrackOptions
     from mppflow.tracking.tracking import open_tracking
     from mppflow.tracking.writing import table_of
 
-    checked = TrackOptions.checked(_given(options) | {"registers": register})
+    checked = TrackOptions.checked(_given(options) | {"register": register})
     with _work_folder(work) as folder:
         tracking = open_tracking(frames, model, checked, folder)
         with _workers(workers, scheduler) as pool:

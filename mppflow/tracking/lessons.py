@@ -17,7 +17,7 @@ from mppflow.storage import filesystem
 from mppflow.tables.formats import WRITTEN, suffix_of
 from mppflow.tables.writing import check_writable
 from mppflow.tracking.learning import learn
-from mppflow.tracking.models import TrackOptions
+from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.samples import labelled_sample, read_truth
 from mppflow.tracking.tracking import Tracking, open_tracking
 

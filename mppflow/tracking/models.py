@@ -1,8 +1,6 @@
 """A model in the form that follows objects, fitted to one sequence and its options."""
 
-from typing import Any, Self
-
-from pydantic import Field, model_validator
+from typing import Any
 
 from mppflow.energy.energy import WeightedTerm
 from mppflow.errors import ModelError, SceneError, SettingsError
@@ -11,26 +9,11 @@ from mppflow.models.adapting import overridden, resized
 from mppflow.models.model import Model
 from mppflow.models.settings import EnergySettings, ScheduleSettings
 from mppflow.models.tracks import TrackSettings
-from mppflow.pipeline.options import DetectOptions
 from mppflow.tracking.filters import Dynamics
 from mppflow.tracking.frames import Frames
+from mppflow.tracking.options import TrackOptions
 
-DEFAULT_MODEL = "movers"
 USUAL_TOP_SPEED = 25.0
-FOR_SCENES_ALONE = {"method", "halo", "device", "sampler"}
-
-
-class TrackOptions(DetectOptions):
-    fps: float | None = Field(default=None, gt=0)
-    max_speed: float | None = Field(default=None, gt=0)  # the frames' own pixels a frame
-    chunk_frames: int = Field(default=32, ge=3)
-    registers: bool = True
-
-    @model_validator(mode="after")
-    def _all_apply(self) -> Self:
-        for name in sorted(self.model_fields_set & FOR_SCENES_ALONE):
-            raise ValueError(f"'{name}' is an option of detect, not of track: leave it out")
-        return self
 
 
 def following(model: Model) -> Model:

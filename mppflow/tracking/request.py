@@ -11,7 +11,7 @@ from mppflow.progress import Progress, silent
 from mppflow.scenes.failures import label_of
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.writing import check_output
-from mppflow.tracking.models import TrackOptions
+from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.tracking import Tracking, open_tracking
 from mppflow.tracking.writing import write_tracks
 

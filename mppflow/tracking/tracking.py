@@ -23,8 +23,9 @@ from mppflow.storage import Location
 from mppflow.tracking import tasks
 from mppflow.tracking.footage import STILL, Shot, corners_of, moved
 from mppflow.tracking.frames import MOST_DRIFT, Frames, open_frames
-from mppflow.tracking.models import TrackOptions, dynamics_of, fitted, motion_of
+from mppflow.tracking.models import dynamics_of, fitted, motion_of
 from mppflow.tracking.observing import compared_with
+from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.pairing import near_pairs
 from mppflow.tracking.registration import middle_of
 from mppflow.tracking.stitching import FRAME, Stretch, stitched

@@ -16,7 +16,7 @@ from mppflow.models.model import Model, built_in_models
 from mppflow.pipeline.options import DetectOptions
 from mppflow.relearning.settings import RelearnSettings
 from mppflow.tables.schema import SCHEMA
-from mppflow.tracking.models import FOR_SCENES_ALONE, TrackOptions
+from mppflow.tracking.options import FOR_SCENES_ALONE, TrackOptions
 
 PROBED = Item._fields[FRAME:]  # what these fields mean is up to each model
 

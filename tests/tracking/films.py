@@ -7,12 +7,10 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from mppflow.evaluation.tracks import Tracks, near, track_metrics
-from mppflow.models.model import load_model
 from mppflow.pipeline.workers import InProcess
 from mppflow.simulation.footage import filmed, paint
-from mppflow.tracking.frames import open_frames
-from mppflow.tracking.models import TrackOptions
-from mppflow.tracking.tracking import Tracking
+from mppflow.tracking.options import TrackOptions
+from mppflow.tracking.tracking import open_tracking
 from mppflow.tracking.writing import table_of
 
 # Where each starts, and its step. The first two pass one point a frame and a half apart.
@@ -51,9 +49,7 @@ def film(paths=TEN, count=30, size=(160, 160), faded=(), drift=(0, 0), seed=0):
 
 
 def opened(frames, work, model="movers", **options):
-    checked = TrackOptions.checked(options)
-    sequence = open_frames(frames, checked.gsd, fps=checked.fps)
-    return Tracking(sequence, load_model(model), checked, work)
+    return open_tracking(frames, model, TrackOptions.checked(options), work)
 
 
 def tracked(frames, model="movers", **options):

@@ -40,7 +40,7 @@ def track(frames: tuple[str, ...], learn: tuple[str, ...], prefect: bool, **give
 
     from mppflow.cli.progress import progress_display
     from mppflow.cli.running import carry_out
-    from mppflow.tracking.models import TrackOptions
+    from mppflow.tracking.options import TrackOptions
     from mppflow.tracking.request import TrackRequest
 
     given["registers"] = not given.pop("no_register")
