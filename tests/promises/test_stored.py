@@ -1,10 +1,12 @@
 """What released versions stored still opens. Never write the samples again: add new ones.
 
-format-1 was written by commit 81ed8c5, from simulated towns alone.
+In format-1, all is made from simulated scenes. Commit 81ed8c5 wrote town, model and catalog, and
+commit d186cd7 (0.2.0) wrote houses, crowns, boats, marina and my-harbour.
 """
 
 import csv
 import shutil
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -14,45 +16,88 @@ from scipy.spatial import cKDTree
 
 import mppflow
 from mppflow.simulation.scene import simulate_scene
+from mppflow.tables.geometry import ellipses_among
 
 SAMPLES = Path(__file__).with_name("format-1")
-with (SAMPLES / "town.csv").open(encoding="utf-8-sig", newline="") as file:
-    ROWS = sorted(csv.DictReader(file), key=lambda row: row["id"])
-NUMBERS = ("col", "row", "length_m", "width_m", "heading_deg", "score", "log_intensity")
+TEXTS = ("id", "scene", "model", "label", "terms", "roof")
+NOT_NUMBERS = (*TEXTS, "datetime", "crs", "WKT")
+SUFFIXES = ("parquet", "gpkg", "fgb", "geojson", "csv")
 
 
-def stored(column):
-    return np.array([float(row[column]) for row in ROWS])
+def stored(name):
+    """A sample's columns by id, as Python itself reads its CSV."""
+    with (SAMPLES / f"{name}.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = sorted(csv.DictReader(file), key=lambda row: row["id"])
+    return {
+        key: [row[key] if key in NOT_NUMBERS else float(row[key] or "nan") for row in rows]
+        for key in rows[0]
+    }
 
 
-def assert_whole(table):
-    table = table.sort_values("id").to_crs(ROWS[0]["crs"])
-    for column in ("id", "scene", "model", "label", "terms"):
-        assert list(table[column]) == [row[column] for row in ROWS]
-    for column in NUMBERS:
-        np.testing.assert_allclose(table[column], stored(column), atol=1e-6)
-    outlines = shapely.from_wkt([row["WKT"] for row in ROWS])
+def assert_whole(table, name="town"):
+    columns = stored(name)
+    table = table.sort_values("id").to_crs(columns["crs"][0])
+    for key, values in columns.items():
+        if key in TEXTS:
+            assert list(table[key]) == values
+        elif key not in NOT_NUMBERS:
+            np.testing.assert_allclose(table[key].astype(float), values, atol=1e-6)
+    outlines = shapely.from_wkt(columns["WKT"])
     assert shapely.hausdorff_distance(table.geometry.array, outlines).max() < 0.02
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "gpkg", "fgb", "geojson", "csv"])
-def test_a_table_opens_whole(suffix):
-    assert len(ROWS) == 5
-    assert_whole(mppflow.read_table(SAMPLES / f"town.{suffix}"))
+@pytest.mark.parametrize(
+    "name, count, suffix",
+    [
+        *(("town", 5, suffix) for suffix in SUFFIXES),
+        *(("houses", 4, suffix) for suffix in SUFFIXES),  # with the columns of roofs
+        *(("crowns", 13, suffix) for suffix in ("parquet", "csv")),  # discs
+        *(("boats", 7, suffix) for suffix in ("parquet", "csv")),  # ellipses
+    ],
+)
+def test_a_table_opens_whole(name, count, suffix):
+    table = mppflow.read_table(SAMPLES / f"{name}.{suffix}")
+    assert len(table) == count
+    assert_whole(table, name)
+
+
+@pytest.mark.parametrize("name", ["crowns", "boats"])
+def test_round_outlines_are_still_known_as_such(name):
+    table = mppflow.read_table(SAMPLES / f"{name}.parquet")
+    is_round, marks = ellipses_among(table.geometry.to_numpy())
+    assert is_round.all()
+    np.testing.assert_allclose(marks[:, :2], table[["width_m", "length_m"]], rtol=0.01)
 
 
 def test_dota_text_opens():
     scores = np.sort(mppflow.read_table(SAMPLES / "town.txt").score)
-    np.testing.assert_allclose(scores, np.sort(stored("score")), atol=1e-3)
+    np.testing.assert_allclose(scores, np.sort(stored("town")["score"]), atol=1e-3)
 
 
-def test_a_model_finds_what_it_found():
-    found = mppflow.detect(SAMPLES / "town.tif", SAMPLES / "model", min_score=0, workers=0)
-    places = np.column_stack([stored("col"), stored("row")])
+@pytest.mark.parametrize(
+    "scene, model, name", [("town", "model", "town"), ("marina", "my-harbour", "boats")]
+)
+def test_a_model_finds_what_it_found(scene, model, name):
+    found = mppflow.detect(SAMPLES / f"{scene}.tif", SAMPLES / model, min_score=0, workers=0)
+    columns = stored(name)
+    places = np.column_stack([columns["col"], columns["row"]])
     distances, nearest = cKDTree(found[["col", "row"]]).query(places)
     # Another processor rounds differently, and the chain then takes another path.
     assert distances.max() < 1.5
-    np.testing.assert_allclose(found.score.iloc[nearest], stored("score"), atol=0.1)
+    np.testing.assert_allclose(found.score.iloc[nearest], columns["score"], atol=0.1)
+
+
+def test_a_model_without_a_network_keeps_every_setting(tmp_path):
+    def holds(new, old):
+        if isinstance(old, dict):
+            return all(holds(new[key], value) for key, value in old.items())
+        if isinstance(old, list):
+            return all(holds(*pair) for pair in zip(new, old, strict=True))
+        return new == old
+
+    folders = tmp_path / "again", SAMPLES / "my-harbour"
+    mppflow.load_model(folders[1]).save(folders[0])
+    assert holds(*(tomllib.loads((folder / "model.toml").read_text()) for folder in folders))
 
 
 def test_a_catalogue_opens_whole_and_takes_more_scenes(tmp_path, run):
