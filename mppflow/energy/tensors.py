@@ -53,17 +53,10 @@ def term_values(
     return _table(energy, rows, links, parameters, _own_values)
 
 
-def term_changes(
-    energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
-) -> Tensor:
-    """(objects, terms), unweighted: U(all) − U(all but one) = constant + changes @ weights."""
-    return _table(energy, rows, links, parameters, _changes_among_all)
-
-
 def term_changes_in_order(
     energy: Energy, rows: Tensor, links: Links, parameters: Sequence[Tensor] | None = None
 ) -> Tensor:
-    """As `term_changes`, but each object among those before it alone."""
+    """(objects, terms), unweighted: each adds constant + changes @ weights to those before it."""
     return _table(energy, rows, links, parameters, _changes_in_order)
 
 
@@ -132,11 +125,6 @@ def _own_values(term: Term, value: Tensor, members: Tensor, count: int) -> Tenso
     return pool_value(term, _pooled(term, value, members[0], count))
 
 
-def _changes_among_all(term: Term, value: Tensor, members: Tensor, count: int) -> Tensor:
-    pool = _pooled(term, value, members[0], count)
-    return pool_value(term, pool) + _effect_on_others(term, value, members, pool)
-
-
 def _changes_in_order(term: Term, value: Tensor, members: Tensor, count: int) -> Tensor:
     """A value enters its owner's pool with the last of its objects, to whom the change is due."""
     last = members.amax(0)
@@ -165,22 +153,3 @@ def _pooled(term: Term, value: Tensor, owner: Tensor, count: int) -> Tensor:
     if term.pooling < Pooling.MAX:
         return start.index_add(0, owner, value)
     return start.scatter_reduce(0, owner, value, "amax" if term.pooling == Pooling.MAX else "amin")
-
-
-def _effect_on_others(term: Term, value: Tensor, members: Tensor, pool: Tensor) -> Tensor:
-    """How much each object's presence changes the values of its neighbours, in all."""
-    owner, effect, count = members[0], torch.zeros_like(pool), len(pool)
-    if term.pooling < Pooling.MAX:
-        change = pool_value(term, pool)[owner] - pool_value(term, pool[owner] - value)
-        return effect.index_add(0, members[1], change)
-    # Only those who set an extreme can change it by leaving.
-    extreme = (value == pool[owner]).nonzero()[:, 0]
-    chosen = owner.new_full((count,), -1).scatter_reduce(0, owner[extreme], extreme, "amax")
-    settled = (chosen >= 0).nonzero()[:, 0]
-    for others in members[1:]:
-        leaver = torch.full_like(chosen, -1).index_put((settled,), others[chosen[settled]])
-        stays = (members[1:] != leaver[owner]).all(0)
-        without = _pooled(term, value[stays], owner[stays], count)
-        change = pool_value(term, pool) - pool_value(term, without)
-        effect = effect.index_add(0, leaver[settled], change[settled])
-    return effect

@@ -25,16 +25,32 @@ class Mix(NamedTuple):
     intensity: float
 
 
+class Scratch(NamedTuple):
+    """The arrays in which any kind of visit works, one cell at a time."""
+
+    room: Births
+    members: np.ndarray  # the slots of the cell's objects
+    stream: np.ndarray  # of random numbers
+
+
+def scratch_for(world: World, cells: np.ndarray) -> Scratch:
+    largest = (cells[:, 2:] - cells[:, :2]).prod(axis=1).max(initial=0)
+    room = Births(np.empty((largest, 2), np.int32), np.empty(largest))
+    return Scratch(room, np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64))
+
+
 @kernel
 def visit_cells(
-    world: World, cells: np.ndarray, mix: Mix, temperature: float, seed: int, sweep: int
+    world: World,
+    cells: np.ndarray,
+    scratch: Scratch,
+    mix: Mix,
+    temperature: float,
+    seed: int,
+    sweep: int,
 ) -> None:
     """`cells` has rows of (left, top, right, bottom). Their order within a colour is free."""
-    largest = 0
-    for left, top, right, bottom in cells:
-        largest = max(largest, (right - left) * (bottom - top))
-    room = Births(np.empty((largest, 2), np.int32), np.empty(largest))
-    members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
+    room, members, stream = scratch
     for left, top, right, bottom in cells:
         cell = Window(left, top, right, bottom)
         pixels = survey(world.maps, cell, room)

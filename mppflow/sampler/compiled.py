@@ -1,8 +1,6 @@
 """The compiled sampler, as Python sees it."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +18,8 @@ from mppflow.energy.item import (
 from mppflow.energy.maps import Maps, Sites, lay_out
 from mppflow.energy.packing import packed
 from mppflow.energy.readings import scales_of
-from mppflow.sampler.cells import Mix, visit_cells
-from mppflow.sampler.cooling import cool_adaptively
+from mppflow.sampler.annealing import annealed, coloured_cells
+from mppflow.sampler.cells import Mix, scratch_for, visit_cells
 from mppflow.sampler.greedy import improve, load
 from mppflow.sampler.intensities import measure
 from mppflow.sampler.jumps import jump_named
@@ -32,28 +30,6 @@ from mppflow.sampler.store import ABSENT, Store, empty_store
 from mppflow.shapes.marks import BINS
 from mppflow.shapes.objects import COLUMNS, Objects
 from mppflow.shapes.window import Window
-
-FINAL_DESCENTS = 2
-
-
-def coloured_cells(free: Window, side: int, seed: int, sweep: int) -> list[NDArray[np.int64]]:
-    """The cells of each of four colours, as rows of a window's edges.
-
-    The grid is anchored to the scene, and moves between sweeps so that objects can cross its lines.
-    """
-    x, y = (2 * np.random.default_rng([seed, sweep]).integers(side // 2, size=2)).tolist()
-    colours: list[list[tuple[int, ...]]] = [[], [], [], []]
-    rows = _spans(free.top, free.bottom, y, side)
-    for odd_column, left, right in _spans(free.left, free.right, x, side):
-        for odd_row, top, bottom in rows:
-            colours[odd_column + 2 * odd_row].append((left, top, right, bottom))
-    return [np.array(cells, np.int64).reshape(-1, 4) for cells in colours]
-
-
-def _spans(start: int, end: int, offset: int, side: int) -> list[tuple[int, int, int]]:
-    """The parity and the edges of each cell along one axis."""
-    edges = range(start - (start - offset) % side, end, side)
-    return [((at - offset) // side % 2, max(at, start), min(at + side, end)) for at in edges]
 
 
 class Chain:
@@ -92,9 +68,10 @@ class Chain:
     ) -> None:
         mix = Mix(*(float(getattr(schedule, name)) for name in Mix._fields))
         step = float(temperature), int(seed), int(number)
-        visit_cells(self.world, cells, mix, *step)
+        scratch = scratch_for(self.world, cells)
+        visit_cells(self.world, cells, scratch, mix, *step)
         for name, effort in schedule.jumps:
-            jump_named(name)(self.world, cells, schedule, *step, float(effort))
+            jump_named(name)(self.world, cells, scratch, schedule, *step, float(effort))
 
     def offer(self, objects: Objects) -> None:
         """Add, in the order given, those that lower the energy."""
@@ -113,52 +90,6 @@ class Chain:
         store = self.world.store
         slots = np.flatnonzero(store.following[: store.notes["slots"][0]] != ABSENT)
         return slots[store.items[slots, FRAME] == self.world.maps.probing.header[1]]
-
-
-class AnyChain(Protocol):
-    @property
-    def rows(self) -> Rows: ...
-
-    @property
-    def energy(self) -> float: ...
-
-    def sweep(self, schedule: Schedule, temperature: float, seed: int, number: int) -> None: ...
-
-    def offer(self, objects: Objects) -> None: ...
-
-    def descend(self) -> None: ...
-
-
-def annealed(
-    chain: AnyChain,
-    offer_peaks: Callable[[], None],
-    free: Window,
-    schedule: Schedule,
-    seed: int,
-    proposals: Rows | None,
-) -> Rows:
-    """The stages of annealing, for either sampler. Each keeps its peaks on its own device."""
-    chain.descend()
-    if proposals is not None:
-        chain.offer(proposals[np.argsort(-proposals[:, LOGIT], kind="stable")])
-    offer_peaks()
-    if schedule.cooling == "adaptive":
-        cool_adaptively(partial(_energy_after_sweep, chain, seed), schedule)
-    else:
-        for number, temperature in enumerate(schedule.temperatures()):
-            chain.sweep(schedule, temperature, seed, number)
-    offer_peaks()  # a short chain cannot be trusted to find again what it let go
-    for _ in range(FINAL_DESCENTS):
-        chain.descend()
-    rows = chain.rows
-    return rows[free.contains(rows)]
-
-
-def _energy_after_sweep(
-    chain: AnyChain, seed: int, schedule: Schedule, temperature: float, number: int
-) -> float:
-    chain.sweep(schedule, temperature, seed, number)
-    return chain.energy
 
 
 class CompiledSampler:

@@ -7,7 +7,7 @@ from energy import plain
 from energy.plain import EVERY_TERM, RANGES, outline, random_rows
 
 from mppflow.energy.energy import Energy, weighted
-from mppflow.energy.tensors import links_of, parameters_of, term_changes, term_values
+from mppflow.energy.tensors import links_of, parameters_of, term_changes_in_order, term_values
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.terms import Pooling, term
 
@@ -56,8 +56,10 @@ def test_every_term_matches_its_definition(count):
 
 def test_changes_in_torch_match_the_compiled_ones():
     rows = random_rows(80, 80)
-    changes = term_changes(EVERY_TERM, torch.from_numpy(rows), links_of(EVERY_TERM, rows))
-    np.testing.assert_allclose(changes, CompiledSampler(EVERY_TERM).changes(rows), atol=1e-9)
+    changes = term_changes_in_order(EVERY_TERM, torch.from_numpy(rows), links_of(EVERY_TERM, rows))
+    np.testing.assert_allclose(
+        changes, CompiledSampler(EVERY_TERM).changes_in_order(rows), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("parallel", [False, True])
@@ -74,7 +76,7 @@ def test_overlap_bounds_the_true_intersection(parallel):
     assert np.allclose(found, true) == parallel
 
 
-@pytest.mark.parametrize("table", [term_values, term_changes])
+@pytest.mark.parametrize("table", [term_values, term_changes_in_order])
 def test_gradients_by_objects_and_parameters_match_finite_differences(table):
     rows = random_rows(10, 24)
     links, rows = links_of(EVERY_TERM, rows, slack=1), torch.from_numpy(rows)

@@ -9,7 +9,7 @@ from energy.plain import EVERY_TERM, RANGES, random_rows
 from sampler.worlds import COMPILED, car_park, rough_ground
 
 from mppflow.energy.item import no_rows
-from mppflow.sampler.compiled import coloured_cells
+from mppflow.sampler.annealing import coloured_cells
 from mppflow.sampler.schedule import Schedule, cell_side
 from mppflow.shapes.window import Window
 

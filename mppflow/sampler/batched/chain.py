@@ -7,13 +7,13 @@ from torch import Tensor
 from mppflow.energy.energy import Energy
 from mppflow.energy.item import FRAME, LOGIT, ROW_COLUMNS, Rows, in_reading_order, widened
 from mppflow.energy.maps import Maps
+from mppflow.sampler.annealing import coloured_cells
 from mppflow.sampler.batched import greedy
 from mppflow.sampler.batched.maps import on_device
 from mppflow.sampler.batched.nearby import Room
 from mppflow.sampler.batched.scoring import total_of
 from mppflow.sampler.batched.visits import visit_cells
 from mppflow.sampler.batched.world import World, bounds_of, table_of
-from mppflow.sampler.compiled import coloured_cells
 from mppflow.sampler.schedule import Schedule, cell_side
 from mppflow.shapes.marks import BINS
 from mppflow.shapes.objects import COLUMNS, Objects

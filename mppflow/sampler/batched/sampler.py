@@ -10,11 +10,11 @@ from mppflow.energy.energy import Energy
 from mppflow.energy.item import Rows, no_rows
 from mppflow.energy.maps import Sites
 from mppflow.energy.terms import BUILT_IN
+from mppflow.sampler.annealing import annealed
 from mppflow.sampler.batched.chain import TorchChain
 from mppflow.sampler.batched.maps import Device, lay_out_on, peak_points
 from mppflow.sampler.batched.scoring import changes_in_order_of, changes_of, total_of
 from mppflow.sampler.batched.vetting import vet
-from mppflow.sampler.compiled import annealed
 from mppflow.sampler.schedule import Schedule
 from mppflow.shapes.window import Window
 

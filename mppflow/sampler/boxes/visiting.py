@@ -1,18 +1,18 @@
 """One kernel for all these moves, since each kernel compiles the energy's code afresh."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mppflow.energy.jit import kernel, wide
-from mppflow.sampler.births import Births, survey
+from mppflow.sampler.births import survey
 from mppflow.sampler.boxes.corner_births import give_birth, take_life
 from mppflow.sampler.boxes.joints import shift_joint
 from mppflow.sampler.boxes.stretching import stretch
-from mppflow.sampler.cells import list_members
+from mppflow.sampler.cells import Scratch, list_members
 from mppflow.sampler.moves import World
 from mppflow.sampler.randomness import rekey, uniform
+from mppflow.sampler.schedule import Schedule
 from mppflow.shapes.window import Window
 
 STRETCH, SHARED_SIDE, SHARED_END, CORNER_BIRTH = range(4)
@@ -23,20 +23,23 @@ def visit_with(
     move: int,
     world: World,
     cells: np.ndarray,
-    schedule: Any,
+    scratch: Scratch,
+    schedule: Schedule,
     temperature: float,
     seed: int,
     sweep: int,
     effort: float,
 ) -> None:
     if not world.scales.is_round:  # a disc has no sides
-        _visit(world, cells, move, effort, float(schedule.intensity), temperature, seed, sweep)
+        intensity = float(schedule.intensity)
+        _visit(world, cells, scratch, move, effort, intensity, temperature, seed, sweep)
 
 
 @kernel
 def _visit(
     world: World,
     cells: np.ndarray,
+    scratch: Scratch,
     move: int,
     effort: float,
     intensity: float,
@@ -44,11 +47,7 @@ def _visit(
     seed: int,
     sweep: int,
 ) -> None:
-    largest = 0
-    for left, top, right, bottom in cells:
-        largest = max(largest, (right - left) * (bottom - top))
-    room = Births(np.empty((largest, 2), np.int32), np.empty(largest))
-    members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
+    room, members, stream = scratch
     for left, top, right, bottom in cells:
         cell = Window(left, top, right, bottom)
         pixels = survey(world.maps, cell, room)

@@ -1,7 +1,7 @@
 """Further moves, which only some models make: one a module, named as in `[schedule.jumps]`.
 
-A module's `visit(world, cells, schedule, temperature, seed, sweep, effort)` visits cells as
-`visit_cells` does, and leaves the distribution unchanged on its own. So it is compiled only for
+A module's `visit(world, cells, scratch, schedule, temperature, seed, sweep, effort)` visits cells
+as `visit_cells` does, and leaves the distribution unchanged on its own. So it is compiled only for
 the models that use it, and the torch sampler, which does without, has the same target.
 """
 

@@ -10,7 +10,7 @@ import numpy as np
 from mppflow.energy.item import Item
 from mppflow.energy.jit import inline, kernel, routine, wide
 from mppflow.energy.terms.crowns import TOLERANCE
-from mppflow.sampler.cells import list_members
+from mppflow.sampler.cells import Scratch, list_members
 from mppflow.sampler.jumps._replacing import Swap, empty_swap, replace, steps_in
 from mppflow.sampler.moves import World
 from mppflow.sampler.randomness import rekey, uniform
@@ -25,6 +25,7 @@ _KEY = 72
 def visit(
     world: World,
     cells: np.ndarray,
+    scratch: Scratch,
     schedule: Schedule,
     temperature: float,
     seed: int,
@@ -32,13 +33,14 @@ def visit(
     effort: float,
 ) -> None:
     in_a_site = schedule.intensity * math.pi * TOLERANCE**2
-    _visit(world, cells, empty_swap(), in_a_site, temperature, seed, sweep, effort)
+    _visit(world, cells, scratch, empty_swap(), in_a_site, temperature, seed, sweep, effort)
 
 
 @kernel
 def _visit(
     world: World,
     cells: np.ndarray,
+    scratch: Scratch,
     swap: Swap,
     in_a_site: float,
     temperature: float,
@@ -46,7 +48,7 @@ def _visit(
     sweep: int,
     effort: float,
 ) -> None:
-    members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
+    _, members, stream = scratch
     for left, top, right, bottom in cells:
         cell = Window(left, top, right, bottom)
         rekey(stream, (seed, sweep, left, top, wide(_KEY)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from mppflow.energy.jit import inline, kernel, routine, wide
 from mppflow.energy.readings import Point, Scales, point_of, shaped
-from mppflow.sampler.cells import list_members
+from mppflow.sampler.cells import Scratch, list_members
 from mppflow.sampler.jumps._replacing import Swap, empty_swap, replace, steps_in, write_point
 from mppflow.sampler.moves import World
 from mppflow.sampler.randomness import rekey, uniform
@@ -25,19 +25,22 @@ _KEY = 71
 def visit(
     world: World,
     cells: np.ndarray,
+    scratch: Scratch,
     schedule: Schedule,
     temperature: float,
     seed: int,
     sweep: int,
     effort: float,
 ) -> None:
-    _visit(world, cells, empty_swap(), float(schedule.intensity), temperature, seed, sweep, effort)
+    intensity = float(schedule.intensity)
+    _visit(world, cells, scratch, empty_swap(), intensity, temperature, seed, sweep, effort)
 
 
 @kernel
 def _visit(
     world: World,
     cells: np.ndarray,
+    scratch: Scratch,
     swap: Swap,
     intensity: float,
     temperature: float,
@@ -45,7 +48,7 @@ def _visit(
     sweep: int,
     effort: float,
 ) -> None:
-    members, stream = np.empty(len(world.store.items), np.int32), np.empty(1, np.uint64)
+    _, members, stream = scratch
     for left, top, right, bottom in cells:
         cell = Window(left, top, right, bottom)
         rekey(stream, (seed, sweep, left, top, wide(_KEY)))
