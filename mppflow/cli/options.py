@@ -24,6 +24,9 @@ _SHARED: dict[str, dict[str, Any]] = {
     "sampler": {"type": click.Choice(["auto", "compiled", "torch"]), "help": "[auto]"},
     "seed": {"type": int, "metavar": "N", "help": "[0]"},
     "prefect": {"is_flag": True, "help": "Run as a Prefect flow, even without a server."},
+    "iou": {"type": float, "metavar": "SHARE", "help": "Least overlap with the truth [0.25]."},
+    "within": {"type": float, "metavar": "METRES", "help": "Match centres by distance instead."},
+    "classes": {"metavar": "A,B", "help": "Of the truth [those that mean the detections' label]."},
     "diameter": {"metavar": "3-7", "help": "In metres, for a model without a network."},
     "width": {"metavar": "2-10", "help": "Likewise."},
     "length": {"metavar": "5-40", "help": "Likewise."},
@@ -39,3 +42,8 @@ def shared(*names: str) -> Callable[[Command], Command]:
         return command
 
     return add
+
+
+def stated(values: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user gave. The library has the defaults, and checks them all."""
+    return {name: value for name, value in values.items() if value is not None}

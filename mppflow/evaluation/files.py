@@ -11,6 +11,7 @@ import shapely
 
 from mppflow.errors import SettingsError, TableError
 from mppflow.evaluation.matching import Matches, match_outlines
+from mppflow.evaluation.options import USUAL_IOU
 from mppflow.evaluation.planes import common_plane
 from mppflow.storage import Location
 from mppflow.tables.classes import answering, choose_classes
@@ -27,7 +28,7 @@ def match_files(
     detections: Location,
     truth: Location,
     *,
-    iou: float = 0.25,
+    iou: float = USUAL_IOU,
     within: float | None = None,
     classes: Collection[str] | None = None,
     gsd: float | None = None,

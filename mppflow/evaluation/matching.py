@@ -7,6 +7,7 @@ import shapely
 from numpy.typing import NDArray
 
 from mppflow.errors import SettingsError
+from mppflow.evaluation.options import USUAL_IOU
 from mppflow.shapes.objects import Objects
 from mppflow.tables.geometry import Geometries, centres, rectangles
 
@@ -29,7 +30,7 @@ def match_objects(
     score: NDArray[np.float64],
     truth: Objects,
     difficult: NDArray[np.bool_],
-    iou: float = 0.25,
+    iou: float = USUAL_IOU,
     within: float | None = None,
 ) -> Matches:
     """Match rectangles by overlap or, if `within` is given, centres by distance in pixels."""
@@ -44,7 +45,7 @@ def match_outlines(
     score: NDArray[np.float64],
     truth: Geometries,
     difficult: NDArray[np.bool_],
-    iou: float = 0.25,
+    iou: float = USUAL_IOU,
     within: float | None = None,
 ) -> Matches:
     """As `match_objects`, for any valid geometries in one plane."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mppflow.evaluation.matching import match_objects, match_outlines
 from mppflow.evaluation.metrics import Metrics, summarise
+from mppflow.evaluation.options import USUAL_IOU
 from mppflow.report.detections import Detections
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import Objects
@@ -35,7 +36,7 @@ def compare(
     truth: Objects,
     difficult: NDArray[np.bool_],
     scene: Scene,
-    iou: float = 0.25,
+    iou: float = USUAL_IOU,
     within: float | None = None,
     is_round: bool = False,
 ) -> Comparison:

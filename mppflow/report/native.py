@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from pyproj.exceptions import ProjError
 
-from mppflow.scenes.opening import _open_source, open_scene
+from mppflow.scenes.opening import open_scene
+from mppflow.scenes.readers import open_source
 from mppflow.scenes.scene import Scene
 
 FALLBACK = 0.5  # metres, where the size is unknown and open_scene will say why
@@ -19,7 +20,7 @@ def open_native(
     source: Any, gsd: float | None, bands: Sequence[int] | None, recorded_gsd: float | None = None
 ) -> Scene:
     """`recorded_gsd`, the table's, stands in for `gsd` if the scene has no CRS."""
-    _, header = _open_source(source)
+    _, header = open_source(source)
     place = header.georeference
     sizes = np.array([FALLBACK])
     if place is not None and place.wkt:

@@ -2,25 +2,22 @@
 
 import io
 import math
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.colors import to_rgba_array
 from numpy.typing import NDArray
 from PIL import Image
 
 from mppflow.progress import Progress, silent
 from mppflow.report import colours
-from mppflow.report.comparison import FALSE_ALARM, HIT, Comparison
+from mppflow.report.caption import SCORE_RAMP, caption_for
+from mppflow.report.comparison import Comparison
 from mppflow.report.detections import Detections, place_detections
 from mppflow.report.pixels import read_reduced
+from mppflow.report.sheets import blank_sheet, rendered
 from mppflow.scenes.scene import Scene
 from mppflow.shapes.objects import LENGTH, Objects, corners, rings
 from mppflow.tables.layer import Layer, tidy
@@ -31,8 +28,6 @@ if TYPE_CHECKING:
 LEAST_SIDE, MOST_SIDE = 1600, 4096
 MOST_OUTLINES = 100_000
 LEAST_OUTLINE = 4  # pixels of length; anything shorter reads better as a dot
-DPI = 72  # a point is a pixel
-SCORE_RAMP = LinearSegmentedColormap.from_list("score", colours.SCORE)
 
 
 def thumbnail(scene: Scene, detections: "GeoDataFrame", side: int = 512) -> bytes:
@@ -59,7 +54,9 @@ def overlay(
         inks = np.vstack([inks, to_rgba_array(colours.MISSED).repeat(len(missed), axis=0)])
     picture = _picture(scene, objects, is_round, inks, zoom, progress)
     width = max(picture.width, LEAST_SIDE // 2)
-    return _above(picture, _caption(scene, found, comparison, width, scene.grid.resolution / zoom))
+    return _above(
+        picture, caption_for(scene, found, comparison, width, scene.grid.resolution / zoom)
+    )
 
 
 def track_overlay(scene: Scene, found: Detections, scaled: bool, progress: Progress) -> bytes:
@@ -75,13 +72,13 @@ def track_overlay(scene: Scene, found: Detections, scaled: bool, progress: Progr
     paths = [
         rows for rows in np.split(order, np.flatnonzero(np.diff(track[order])) + 1) if rows.size
     ]
-    figure, axes = _sheet(*picture.size)
+    figure, axes = blank_sheet(*picture.size)
     lines = [found.objects[rows, :2] * zoom for rows in paths]
     axes.add_collection(LineCollection(lines, colors=inks[[rows[0] for rows in paths]], lw=1.5))
-    drawn = _rendered(figure, picture.size)
+    drawn = rendered(figure, picture.size)
     picture.paste(drawn, mask=drawn)
     width, metres = max(picture.width, LEAST_SIDE // 2), scaled * scene.grid.resolution / zoom
-    return _above(picture, _caption(scene, replace(found, scored=False), None, width, metres))
+    return _above(picture, caption_for(scene, replace(found, scored=False), None, width, metres))
 
 
 def _zoom(scene: Scene) -> float:
@@ -118,7 +115,7 @@ def _picture(
     dot = round(np.clip(3 * zoom, 1 if len(objects) * 40 > math.prod(size) else 2, 7))
     image = _with_dots(image, objects[~outlined, :2] * zoom, inks[~outlined], dot)
     if outlined.any():
-        figure, axes = _sheet(*size)
+        figure, axes = blank_sheet(*size)
         line = float(np.clip(0.6 * zoom, 0.9, 2.5))
         outlines = list(corners(objects[outlined]) * zoom)
         curved = np.flatnonzero(np.broadcast_to(is_round, len(objects))[outlined])
@@ -128,7 +125,7 @@ def _picture(
             outlines, snap=False, facecolors="none", edgecolors=inks[outlined], linewidths=line
         )
         axes.add_collection(shapes, autolim=False)
-        lines = _rendered(figure, size)
+        lines = rendered(figure, size)
         image.paste(lines, mask=lines)
     return image
 
@@ -141,79 +138,6 @@ def _with_dots(image: Image.Image, centres: NDArray, inks: NDArray, side: int) -
         rows, columns = top + down, left + across
         pixels[rows.clip(0, image.height - 1), columns.clip(0, image.width - 1)] = paint
     return Image.fromarray(pixels)
-
-
-def _caption(
-    scene: Scene, found: Detections, comparison: Comparison | None, width: int, metres: float
-) -> Image.Image:
-    """The name, the count, a key and a scale bar, for pixels that are `metres` wide, unless 0."""
-    unit = width / 90  # the height of a letter
-    size = (width, round(4.6 * unit))
-    upper, lower = 1.5 * unit, 3.3 * unit
-    figure, axes = _sheet(*size)
-
-    def write(x: float, y: float, text: str, align: str = "left", **style: Any) -> None:
-        axes.text(
-            x, y, text, size=unit, c="white", ha=align, va="center", parse_math=False, **style
-        )
-
-    write(unit, upper, _shortened(scene.name, 70), weight="bold")
-    kind = _shortened(", ".join(found.models), 40)
-    write(unit, lower, f"{len(found):,} object{'s' * (len(found) != 1)}{kind and ' · ' + kind}")
-
-    right = width - unit
-    if metres:
-        power = 10 ** math.floor(math.log10(12 * unit * metres))
-        length = max(k * power for k in (1, 2, 5) if k * power <= 12 * unit * metres)
-        axes.hlines(upper, right - length / metres, right, colors="white", linewidth=unit / 4)
-        named = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
-        write(right - length / metres - unit / 2, upper, named, "right")
-
-    if comparison:
-        key = [
-            (colours.HIT, f"correct: {(comparison.outcome == HIT).sum():,}"),
-            (colours.FALSE_ALARM, f"false: {(comparison.outcome == FALSE_ALARM).sum():,}"),
-            (colours.MISSED, f"missed: {np.isnan(comparison.found_at).sum():,}"),
-        ]
-        axes.legend(
-            handles=[Patch(color=colour, label=label) for colour, label in key],
-            loc="lower right",
-            ncols=len(key),
-            fontsize=unit,
-            labelcolor="white",
-            frameon=False,
-            handlelength=0.8,
-        )
-    elif found.scored:
-        steps = np.linspace(right - 11 * unit, right - 1.2 * unit, 65)
-        band = [lower - unit / 3, lower + unit / 3]
-        axes.pcolormesh(steps, band, [np.linspace(0, 1, 64)], cmap=SCORE_RAMP)
-        write(steps[0] - unit / 2, lower, "score 0", "right")
-        write(right, lower, "1", "right")
-    figure.set_facecolor(colours.BACKGROUND)
-    return _rendered(figure, size)
-
-
-def _shortened(text: str, most: int) -> str:
-    text = " ".join(text.split())
-    return text if len(text) <= most else f"{text[: most - 1]}…"
-
-
-def _sheet(width: int, height: int) -> tuple[Figure, Axes]:
-    """A clear figure on which to draw in pixels, with y downwards."""
-    # A hair more, so that rounding cannot lose the last row or column.
-    figure = Figure(((width + 1e-3) / DPI, (height + 1e-3) / DPI), DPI, facecolor="none")
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0), autoscale_on=False)
-    axes.set_axis_off()
-    return figure, axes
-
-
-def _rendered(figure: Figure, size: tuple[int, int]) -> Image.Image:
-    canvas = FigureCanvasAgg(figure)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # names in any script
-        canvas.draw()
-    return Image.frombytes("RGBA", size, bytes(canvas.buffer_rgba()))
 
 
 def _as_png(image: Image.Image) -> bytes:

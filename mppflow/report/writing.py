@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from mppflow.errors import SettingsError, TableError
+from mppflow.evaluation.options import USUAL_IOU
 from mppflow.progress import Progress, silent
 from mppflow.report.batches import Batches
 from mppflow.report.comparison import compare
@@ -15,6 +16,7 @@ from mppflow.tables.classes import choose_classes
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.geometry import ellipses_among
 from mppflow.tables.labels import labels_on_grid, read_labels
+from mppflow.tables.writing import check_writable
 
 
 def write_report(
@@ -26,7 +28,7 @@ def write_report(
     gsd: float | None = None,
     bands: Sequence[int] | None = None,
     min_score: float = 0.0,
-    iou: float = 0.25,
+    iou: float = USUAL_IOU,
     within: float | None = None,
     classes: Sequence[str] | None = None,
     progress: Progress = silent,
@@ -74,10 +76,6 @@ def _check_same_image(batches: Batches, scene: Scene) -> None:
 def check_output(output: Location, source: Location) -> None:
     if suffix_of(output) not in (".png", ".html", ".htm"):
         raise SettingsError(f"{output} has no report's suffix: use .html or .png")
-    if str(output).startswith(("http://", "https://")):
-        raise SettingsError(f"{output} cannot be written over HTTP: give a path or an s3:// URL")
-    system, path = filesystem(output)
-    if system.isdir(path):
-        raise SettingsError(f"{output} is a folder: name a file to write")
-    if suffix_of(source) == ".png" and filesystem(source)[1] == path:
+    check_writable(output)
+    if suffix_of(source) == ".png" and filesystem(source)[1] == filesystem(output)[1]:
         raise SettingsError(f"{output} is the scene itself: give the report another name")

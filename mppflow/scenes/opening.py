@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,19 +10,20 @@ import numpy as np
 from mppflow.errors import SceneError, SettingsError
 from mppflow.scenes.acquisition import acquisition_time, in_utc
 from mppflow.scenes.bands import alpha_threshold, choose_bands, possible_alpha
-from mppflow.scenes.failures import label_of
-from mppflow.scenes.files import BandFiles, RasterFile
 from mppflow.scenes.grid import Grid
 from mppflow.scenes.heights import open_relief
 from mppflow.scenes.kinds import ELEVATION, declared_kind, looks_like_heights
 from mppflow.scenes.picture import Picture
 from mppflow.scenes.planning import check_size, metres, plan_grid
+from mppflow.scenes.readers import is_zarr, open_source
 from mppflow.scenes.sample import Patches, calibrate, sample_digest
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.source import Header, Source
 from mppflow.scenes.versions import digest
 
 READING_VERSION = 1  # raised when the same file would give other pixels, so that no work is reused
+
+_is_zarr, _open_source = is_zarr, open_source  # the names that `tracking` imports
 
 
 def open_scene(
@@ -47,7 +47,7 @@ def open_scene(
     """
     if gsd is not None and not 0 < gsd < math.inf:
         raise SettingsError(f"--gsd is {gsd}: give the size of a pixel in metres, above 0")
-    reader, header = _open_source(source)
+    reader, header = open_source(source)
     label = reader.label
     check_size(label, header.bounds)
     place = label, header.bounds, header.georeference, resolution, gsd
@@ -109,42 +109,3 @@ def _is_transparency(header: Header, band: int, sample: Patches) -> bool:
         return False
     values = np.concatenate([bands[0][valid] for bands, valid in sample])
     return bool(values.any()) and alpha_threshold(header, values) is not None
-
-
-def _open_source(source: Any) -> tuple[Source, Header]:
-    reader: Source
-    if isinstance(source, list | tuple) and source:
-        files = tuple(RasterFile(_location(part)) for part in source)
-        reader = BandFiles(files) if len(files) > 1 else files[0]
-    elif not isinstance(source, str | os.PathLike):
-        from mppflow.scenes.arrays import GivenArray
-
-        reader = GivenArray(source)
-    elif _is_zarr(location := _location(source)):
-        from mppflow.scenes.arrays import ZarrStore
-
-        reader = ZarrStore(location)
-    else:
-        reader = RasterFile(location)
-    try:
-        return reader, reader.header()
-    except SceneError as error:
-        if not isinstance(reader, RasterFile) or "Range downloading" not in str(error):
-            raise
-    # A simple web server sends only whole files.
-    reader = RasterFile(f"/vsicurl_streaming/{reader.location}")
-    return reader, reader.header()
-
-
-def _location(source: str | os.PathLike[str]) -> str:
-    """Absolute, since workers have working folders of their own."""
-    location = os.path.expanduser(os.fspath(source).removeprefix("file://"))
-    is_gdal_syntax = ":" in location and not os.path.exists(location)
-    return location if is_gdal_syntax or location.startswith("/") else os.path.abspath(location)
-
-
-def _is_zarr(location: str) -> bool:
-    parts = label_of(location).lower().split("/")
-    markers = ("zarr.json", ".zgroup", ".zarray")
-    is_named = any(part.endswith(".zarr") for part in parts) and not os.path.isfile(location)
-    return is_named or any(os.path.isfile(os.path.join(location, name)) for name in markers)

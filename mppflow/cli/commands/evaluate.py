@@ -1,88 +1,60 @@
 import dataclasses
 import json
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
+
+from mppflow.cli.options import shared, stated
 
 if TYPE_CHECKING:
     from mppflow.evaluation.metrics import Metrics
     from mppflow.evaluation.tracks import TrackMetrics
 
-POSITIVE = click.FloatRange(0, min_open=True)
-
 
 @click.command()
 @click.argument("detections")
 @click.argument("truth")
-@click.option(
-    "--iou",
-    type=click.FloatRange(0, 1, min_open=True),
-    help="Least overlap of a hit with its truth.  [default: 0.25]",
-)
-@click.option(
-    "--within", type=POSITIVE, metavar="METRES", help="Match centres by distance: for points."
-)
-@click.option(
-    "--classes",
-    metavar="A,B",
-    help="Classes of the truth to find.  [default: those that mean the detections' label]",
-)
+@shared("iou", "within", "classes")
 @click.option(
     "--min-score",
-    type=click.FloatRange(0, 1),
-    default=0.0,
+    type=float,
+    metavar="S",
     help="Least score that precision, recall, F1 and the count use. AP uses every detection.",
 )
-@click.option(
-    "--gsd", type=POSITIVE, metavar="METRES", help="Pixel size for --within, if no file records it."
-)
+@shared("gsd")
 @click.option(
     "--min-speed",
-    type=POSITIVE,
+    type=float,
     metavar="PX",
     help="For tracks: truths that move less than this in a frame count neither way.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-def evaluate(
-    detections: str,
-    truth: str,
-    iou: float | None,
-    within: float | None,
-    classes: str | None,
-    min_score: float,
-    gsd: float | None,
-    min_speed: float | None,
-    as_json: bool,
-) -> None:
+def evaluate(detections: str, truth: str, as_json: bool, **given: Any) -> None:
     """Score DETECTIONS against TRUTH: two files, or folders whose files are named alike.
 
     Two files of tracks, as tables or MOTChallenge CSV, give MOTA, IDF1 and identity switches.
     Their centres match within 5 px, unless --iou or --within is given.
     """
-    if iou is not None and within is not None:
-        raise click.UsageError("--iou and --within are two ways to match: give one.")
-    if not all(math.isfinite(value or 0) for value in (iou, within, min_score, gsd, min_speed)):
-        raise click.UsageError(
-            "--iou, --within, --min-score, --min-speed and --gsd take finite numbers."
-        )
-
     from mppflow.evaluation.files import match_files
     from mppflow.evaluation.metrics import summarise
+    from mppflow.evaluation.options import USUAL_IOU, EvaluateOptions
     from mppflow.evaluation.sequences import USUAL_WITHIN, compare_tracks, read_sequences
-    from mppflow.settings import names_in
 
-    names = names_in(classes or "")
+    options = EvaluateOptions.checked(stated(given))
+    iou, within, min_score = options.iou, options.within, options.min_score
     if layers := read_sequences(detections, truth):
-        figures = compare_tracks(*layers, iou, within, names, gsd, min_score, min_speed)
-        rule = {"iou": iou, "within": within, "min_score": min_score, "min_speed": min_speed}
+        figures = compare_tracks(*layers, **options.model_dump())
+        rule = options.model_dump(exclude={"classes", "gsd"})
         how = _rule(iou, within) if iou or within else f"within {USUAL_WITHIN:g} px"
         click.echo(_as_json(figures, rule) if as_json else _track_summary(figures, how))
         return
-    if min_speed:
+    if options.min_speed:
         raise click.UsageError("--min-speed needs two files of tracks, with `frame` and `track`.")
-    iou = iou or 0.25
-    matches = match_files(detections, truth, iou=iou, within=within, classes=names, gsd=gsd)
+    iou = iou or USUAL_IOU
+    matches = match_files(
+        detections, truth, iou=iou, within=within, classes=options.classes, gsd=options.gsd
+    )
     metrics = summarise(matches, min_score)
     if as_json:
         rule = {"iou": None if within else iou, "within": within, "min_score": min_score}

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, shared
+from mppflow.cli.options import ADAPTING, shared, stated
 
 
 @click.command()
@@ -30,7 +30,7 @@ def ingest(source: str, catalog: str, **options: Any) -> None:
     from mppflow.ingestion import ingesting
     from mppflow.pipeline.options import DetectOptions
 
-    given = {name: value for name, value in options.items() if value is not None}
+    given = stated(options)
     detect = {name: given.pop(name) for name in DetectOptions.model_fields if name in given}
     with progress_display() as progress:
         summary = ingesting.ingest(source, catalog, progress=progress, detect=detect, **given)

@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, shared
+from mppflow.cli.options import ADAPTING, shared, stated
 from mppflow.cli.training import fit_and_report, fitting_options
 
 
@@ -34,7 +34,7 @@ def learn(**given: Any) -> None:
             raise SettingsError(f"--{name} is for models without a network: leave it out")
         fit_and_report(given)
         return
-    request = UnlabelledRequest.checked({k: v for k, v in given.items() if v is not None})
+    request = UnlabelledRequest.checked(stated(given))
     with progress_display() as progress:
         model, account = request.learn(DetectOptions.checked(adapting).applied_to(base), progress)
     click.echo(f"{request.output}: {model.title}\n{account}", err=True)

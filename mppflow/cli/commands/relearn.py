@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import shared
+from mppflow.cli.options import shared, stated
 
 
 @click.command()
@@ -27,9 +27,8 @@ def relearn(as_json: bool, **given: Any) -> None:
     from mppflow.cli.progress import progress_display
     from mppflow.relearning import relearning
 
-    given = {name: value for name, value in given.items() if value is not None}
     with progress_display() as progress:
-        verdict = relearning.relearn(progress=progress, **given)
+        verdict = relearning.relearn(progress=progress, **stated(given))
     if as_json:
         click.echo(verdict.model_dump_json(indent=2))
     else:
