@@ -9,8 +9,16 @@ class SceneError(MppflowError):
     """An image cannot be opened, read or used."""
 
 
+class NoScaleError(SceneError):
+    """Nothing says how large an image's pixels are."""
+
+
 class TableError(MppflowError):
     """A table, label file or area of interest cannot be read or written."""
+
+
+class CatalogError(MppflowError):
+    """A catalogue is missing, damaged, from a later release, or lacks what was asked for."""
 
 
 class ModelError(MppflowError):

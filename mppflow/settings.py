@@ -41,7 +41,10 @@ def names_in(value: Any) -> Any:
 def _numbers_in(value: Any) -> Any:
     if isinstance(value, int):
         return (value,)
-    return value.replace(",", " ").split() if isinstance(value, str) else value
+    try:
+        return list(map(int, value.replace(",", " ").split())) if isinstance(value, str) else value
+    except ValueError:
+        raise ValueError(f"give numbers, such as 1,2,3, not {value!r}") from None
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(names_in)]

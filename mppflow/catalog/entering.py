@@ -9,7 +9,7 @@ from mppflow.catalog.overlaps import METRES_PER_DEGREE
 from mppflow.errors import SceneError, TableError
 from mppflow.tables.building import geometry_columns
 from mppflow.tables.geometry import to_lonlat
-from mppflow.tables.schema import schema_with
+from mppflow.tables.schema import outlines_of, schema_with
 
 FOOTPRINT_PIECES = 512
 FOOTPRINT_TOLERANCE = 0.1  # working pixels
@@ -34,6 +34,6 @@ def rows_in_lonlat(table: pa.Table, crs: CRS, model: str) -> pa.Table:
     schema = schema_with(table.column_names)
     if not len(table):
         return schema.empty_table()
-    outlines = to_lonlat(shapely.from_wkb(table["geometry"].to_numpy()), crs)
+    outlines = to_lonlat(outlines_of(table), crs)
     columns = {name: table[name] for name in schema.names} | geometry_columns(outlines)
     return pa.table(columns | {"model": pa.repeat(model, len(table))}, schema)

@@ -6,8 +6,8 @@ in .parquet, so a folder or a pattern that covers the whole catalogue still find
 
 import json
 
-from mppflow.catalog.errors import CatalogError
 from mppflow.catalog.folder import Folder
+from mppflow.errors import CatalogError
 from mppflow.storage import Location
 
 FORMAT_VERSION = 1

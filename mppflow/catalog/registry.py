@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Literal
 from pydantic import Field
 
 from mppflow.catalog import layout
-from mppflow.catalog.errors import CatalogError
 from mppflow.catalog.folder import Folder
 from mppflow.catalog.journal import Journal
 from mppflow.catalog.records import Stored
+from mppflow.errors import CatalogError
 from mppflow.settings import suggestion
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from mppflow.catalog.catalog import Catalog
-from mppflow.catalog.errors import CatalogError
 from mppflow.catalog.records import SceneRecord
 from mppflow.catalog.selecting import is_named
+from mppflow.errors import CatalogError
 
 
 def remove_scenes(catalog: Catalog, patterns: Sequence[str]) -> list[SceneRecord]:

@@ -18,10 +18,10 @@ from pydantic import Field, field_validator
 from mppflow.catalog.areas import Areas, read_areas
 from mppflow.catalog.boxes import Box
 from mppflow.catalog.catalog import Catalog
-from mppflow.catalog.errors import CatalogError
 from mppflow.catalog.extent import Extent
 from mppflow.catalog.parts import columns_of, corners_of, read_part, rows_of
 from mppflow.catalog.records import Result, SceneRecord
+from mppflow.errors import CatalogError
 from mppflow.settings import suggestion
 
 

@@ -1,5 +1,6 @@
 """From a listed scene to an open one, with what its STAC item adds to the file."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,7 +9,7 @@ from affine import Affine
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from mppflow.errors import SceneError
+from mppflow.errors import NoScaleError, SceneError
 from mppflow.ingestion.candidates import Candidate, Projection, digest
 from mppflow.ingestion.settings import IngestSettings
 from mppflow.ingestion.tokens import signed
@@ -32,12 +33,9 @@ def open_candidate(candidate: Candidate, settings: IngestSettings, model: Model)
         name=candidate.name,
         datetime=candidate.datetime,
     )
-    try:
+    with suppress(NoScaleError):  # --gsd, its remedy, would not give it a place on the Earth
         if (scene := opened()).grid.crs is not None:
             return scene
-    except SceneError as error:
-        if "--gsd" not in str(error):  # a pixel size would not give it a place on the Earth
-            raise
     if candidate.projection is None:
         raise SceneError("it has no CRS, and so no place in a catalogue: georeference it")
     stated = _georeference(candidate.projection)

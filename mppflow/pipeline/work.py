@@ -3,15 +3,14 @@
 import io
 import os
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from mppflow.errors import MppflowError, RunError
-from mppflow.scenes.failures import cause_of, label_of
+from mppflow.errors import RunError
+from mppflow.scenes.failures import failing_to, label_of
 from mppflow.storage import Location, filesystem, is_remote, read_bytes, write_bytes
 
 Place = tuple[int, ...]
@@ -95,18 +94,12 @@ class WorkFolder:
             return system.info(path)["size"]
         return 0
 
-    @contextmanager
-    def _failing(self, verb: str) -> Iterator[None]:
-        try:
-            yield
-        except MppflowError:
-            raise
-        except Exception as error:  # botocore's errors share no base with OSError
-            remedy = "make room or restore access" if verb == "write" else "restore access"
-            raise RunError(
-                f"cannot {verb} work files in {label_of(self.url)} ({cause_of(error)}): "
-                f"{remedy}, and run again; finished work is kept"
-            ) from error
+    def _failing(self, verb: str) -> AbstractContextManager[None]:
+        remedy = "make room or restore access" if verb == "write" else "restore access"
+        return failing_to(
+            f"{verb} work files in {label_of(self.url)}",
+            f"{remedy}, and run again; finished work is kept",
+        )
 
 
 def remove_runs(root: str) -> None:

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mppflow.catalog.catalog import Catalog
-from mppflow.catalog.errors import CatalogError
-from mppflow.errors import SettingsError, TableError
+from mppflow.errors import CatalogError, SettingsError, TableError
 from mppflow.models.model import Model, load_model
 from mppflow.pipeline.devices import local_gpus
 from mppflow.progress import Progress, silent

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mppflow.errors import MppflowError, SceneError
+from mppflow.errors import MppflowError, RunError, SceneError
 
 _QUERY = re.compile(r"\?[^\s'\"=]*=[^\s'\"]*")
 _PASSWORD = re.compile(r"(?<=://)[^/\s@]+@")
@@ -39,6 +39,17 @@ def reading(label: str) -> Iterator[None]:
         raise SceneError(
             f"cannot read {label} ({cause_of(error)}): check that it is complete and reachable"
         ) from None
+
+
+@contextmanager
+def failing_to(action: str, remedy: str) -> Iterator[None]:
+    """Turn whatever a disk or a store raises into a RunError."""
+    try:
+        yield
+    except MppflowError:
+        raise
+    except Exception as error:  # the errors of botocore and GDAL share no base with OSError
+        raise RunError(f"cannot {action} ({cause_of(error)}): {remedy}") from error
 
 
 def hide_secrets(record: logging.LogRecord) -> bool:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mppflow.errors import SceneError
+from mppflow.errors import NoScaleError, SceneError
 from mppflow.scenes.georeference import Georeference
 from mppflow.scenes.grid import Grid
 from mppflow.scenes.orientation import Orientation
@@ -106,7 +106,7 @@ def _stated_steps(
             if max(across, down) <= MAX_COARSER * resolution:
                 log.warning("%s has no CRS: its pixel size, %.3g, is taken as metres", label, down)
             return np.diag([across, -down])
-    raise SceneError(
+    raise NoScaleError(
         f"{label} has no georeferencing that gives its scale: give the pixel size with --gsd METRES"
     )
 

@@ -1,15 +1,14 @@
 """A scene's pixels and validity on its working grid, in zarr, for many readers at once."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from mppflow.errors import MppflowError, RunError
-from mppflow.scenes.failures import cause_of, label_of
+from mppflow.errors import RunError
+from mppflow.scenes.failures import failing_to, label_of
 from mppflow.scenes.orientation import Orientation
 from mppflow.scenes.scene import Scene, blank, read_overhanging
 from mppflow.scenes.source import Mask, Pixels
@@ -123,17 +122,11 @@ class StagedScene:
             return {}
         return {"proj:wkt2": grid.crs.to_wkt(), "spatial:transform": list(grid.transform[:6])}
 
-    @contextmanager
-    def _failing(self, verb: str) -> Iterator[None]:
-        try:
-            yield
-        except MppflowError:
-            raise
-        except Exception as error:
-            raise RunError(
-                f"cannot {verb} the staged scene at {label_of(self.location)} ({cause_of(error)}): "
-                "check that the place has room and that every worker can reach it, then run again"
-            ) from error
+    def _failing(self, verb: str) -> AbstractContextManager[None]:
+        return failing_to(
+            f"{verb} the staged scene at {label_of(self.location)}",
+            "check that the place has room and that every worker can reach it, then run again",
+        )
 
 
 @lru_cache(maxsize=8)

@@ -13,10 +13,10 @@ from catalog.samples import JUNE, MAY, UTM, X, Y, arrival, cars, counts, enter, 
 
 from mppflow.catalog import parts
 from mppflow.catalog.catalog import Catalog
-from mppflow.catalog.errors import CatalogError
 from mppflow.catalog.exporting import query
 from mppflow.catalog.folder import Folder
 from mppflow.catalog.publishing import Publisher
+from mppflow.errors import CatalogError
 from mppflow.storage import filesystem
 
 

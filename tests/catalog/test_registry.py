@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from mppflow.catalog.catalog import Catalog
-from mppflow.catalog.errors import CatalogError
+from mppflow.errors import CatalogError
 from mppflow.models.model import load_model
 
 
