@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mppflow.errors import SceneError
-from mppflow.scenes.kinds import ELEVATION, declared_kind, looks_like_a_picture
+from mppflow.scenes.kinds import ELEVATION, class_codes, declared_kind, looks_like_a_picture
 from mppflow.scenes.picture import Picture
 from mppflow.scenes.sample import Patches, lattice
 from mppflow.scenes.source import HEIGHTS, Bands, Header, Mask, Pixels, Source
@@ -82,6 +82,14 @@ def open_relief(
             f"{label} looks like a picture, {needs}, or if it is one, add {_SAY_UNITS} "
             "(or feet, decimetres or centimetres)"
         )
+    if sample and not is_vouched_for:
+        values = np.concatenate([heights[0, valid] for heights, valid in sample])
+        # A drawing of a few blocks on level ground looks the same, so it is not refused.
+        if codes := class_codes(values / metres):
+            log.warning(
+                "%s holds only the values %s, like a map of classes, %s, or if it is one, add %s",
+                *(label, ", ".join(map(str, codes)), needs, _SAY_UNITS),
+            )
     if unit is None and metres != 1:
         message = "%s is mapped in feet, so its heights are taken as feet: if not, add %s"
         log.warning(message, label, _SAY_UNITS)

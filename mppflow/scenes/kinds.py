@@ -11,6 +11,7 @@ ELEVATION = "an elevation model"
 _HEIGHT_WORDS = {"elevation", "height", "altitude", "dem", "dsm", "dtm", "ndsm", "chm"}
 _HEIGHT_UNITS = {"m", "metre", "metres", "meter", "meters", "ft", "foot", "feet", "us survey foot"}
 _RADAR_WORDS = {"vv", "vh", "hh", "hv", "sigma0", "gamma0", "beta0"}
+MOST_CLASSES = 10
 
 
 def declared_kind(header: Header, bands: tuple[int, ...]) -> str | None:
@@ -57,3 +58,10 @@ def looks_like_a_picture(sample: Patches) -> bool:
         return bool(np.median(bends) > 0.01 * (high - low) > 0)
     # Rounding to whole metres makes most of a surface quite level. A forest has level gaps.
     return bool(np.mean(bends < 0.5) < (0.35 if (values == values.round()).all() else 0.15))
+
+
+def class_codes(values: np.ndarray) -> list[int]:
+    """The few whole numbers that a band holds, if that is all. Rounded heights have more."""
+    levels = np.unique(values)
+    are_codes = 1 < len(levels) <= MOST_CLASSES and np.allclose(levels, levels.round(), atol=1e-3)
+    return levels.round().astype(int).tolist() if are_codes else []

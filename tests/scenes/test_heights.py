@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import rasterio
 from buildings.ground import raised, saved
 
 from mppflow.errors import SceneError
@@ -34,7 +35,7 @@ def read(path, units="auto", **options):
 def test_units(tmp_path, caplog, values, file, units):
     file = file | {"origin": (1e6, 2e5)} if "gsd" in file else file
     np.testing.assert_allclose(read(saved(tmp_path / "a.tif", values, **file), units), METRES, 1e-3)
-    assert not caplog.text
+    assert "feet" not in caplog.text
 
 
 def test_a_map_in_feet_has_heights_in_feet_with_a_warning(tmp_path, caplog):
@@ -67,6 +68,22 @@ def test_ground_at_sea_level_is_no_collar(tmp_path):
 def test_pictures_are_refused(tmp_path, pixels):
     with pytest.raises(SceneError, match=r"a picture.*surface model"):
         read(saved(tmp_path / "a.tif", pixels))
+
+
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
+def test_a_map_of_classes_is_warned_of_unless_vouched_for(tmp_path, caplog, dtype):
+    classes = np.kron([[1, 2, 5], [7, 1, 2], [2, -9999, 1]], np.ones((32, 32))).astype(dtype)
+    read(saved(tmp_path / "a.tif", classes), "metres")
+    assert not caplog.text
+    read(tmp_path / "a.tif")
+    assert "only the values 1, 2, 5, 7, like a map of classes" in caplog.text
+
+
+@pytest.mark.parametrize("site", ["teylingen", "amsterdam_jordaan", "gothenburg"])
+def test_real_heights_in_whole_metres_are_not_taken_for_classes(tmp_path, caplog, shared, site):
+    with rasterio.open(shared / "buildings" / site / "dsm.tif") as image:
+        read(saved(tmp_path / "a.tif", image.read(1).round(), nodata=image.nodata))
+    assert not caplog.text
 
 
 def test_heights_may_be_one_band_of_many(tmp_path):
