@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -36,6 +36,7 @@ from mppflow.shapes.objects import no_objects
 from mppflow.shapes.window import Window
 from mppflow.storage import Location, is_remote
 from mppflow.tables.schema import joined_tables, schema_with
+from mppflow.tables.writing import write_table
 
 WORK_FORMAT = 1
 PARTS_AT_ONCE = 16
@@ -147,6 +148,10 @@ class Detection(Run):
 
     def table(self) -> pa.Table:
         return joined_tables(self.tables())
+
+    def write(self, parts: Iterable[pa.Table], location: Location) -> int:
+        """As a table that knows its scene, and how much of it was searched."""
+        return write_table(parts, location, self.scene.grid.crs, self.scene.grid, self.aoi)
 
     def clean_up(self) -> None:
         self._job.work.remove()

@@ -17,7 +17,7 @@ from mppflow.pipeline.workers import InProcess, device_of
 from mppflow.progress import Progress, silent
 from mppflow.scenes.failures import label_of
 from mppflow.storage import Location
-from mppflow.tables.writing import check_output, write_table
+from mppflow.tables.writing import check_output
 
 
 def open_detection(
@@ -74,10 +74,10 @@ class Request(FileRequest[Detection, Summary]):
         return detection
 
     def publish(self, run: Detection, started: float, progress: Progress = silent) -> Summary:
-        clock, grid = time.process_time(), run.scene.grid
+        clock = time.process_time()
         with self.publishing(run):
             self.products.write(run)
-            count = write_table(run.tables(), self.output, grid.crs, grid)
+            count = run.write(run.tables(), self.output)
         return Summary(
             label_of(self.output),
             run.model.settings.label,

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from mppflow.tables.geometry import Coordinates, Geometries, near_longitude, reprojected
+from mppflow.tables.geometry import Coordinates, Geometries, centres, near_longitude, reprojected
 
 if TYPE_CHECKING:
     from mppflow.scenes.grid import Grid
@@ -32,6 +32,15 @@ def image_outline(grid: "Grid") -> shapely.Polygon:
     height, width = grid.source_shape
     edge = shapely.segmentize(shapely.box(0, 0, width, height), max(width, height) / 32)
     return shapely.transform(edge, grid.from_source)
+
+
+def square_metres_in_image(area: shapely.Geometry, grid: "Grid") -> float:
+    """On the ground, of an area on the working grid. Each part is scaled as at its centre."""
+    parts = shapely.get_parts(area & image_outline(grid))
+    parts = parts[shapely.area(parts) > 0]
+    pixels = np.column_stack([centres(parts), np.tile([1.0, 1.0, 0.0], (len(parts), 1))])
+    length, width, _ = grid.on_ground(pixels)
+    return float(shapely.area(parts) @ (length * width))
 
 
 def _finite(xy: Coordinates) -> Coordinates:

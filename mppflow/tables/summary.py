@@ -15,7 +15,7 @@ from mppflow.tables.layer import Layer
 from mppflow.tables.named_areas import NamedAreas, areas_in_pixels, areas_on_earth, densified
 from mppflow.tables.reading import read_layer
 
-WHOLE_IMAGE = "image"
+WHOLE_IMAGE, SEARCHED = "image", "aoi"
 PERCENTILES = (10, 50, 90)
 MARKS = ["length_m", "width_m", "heading_deg"]
 
@@ -24,12 +24,14 @@ def summary_by_area(table: Location, areas: Location | None, min_score: float = 
     layer = read_layer(table)
     layer = layer[layer.scores >= min_score]
     marks = layer.attributes.reindex(columns=MARKS).apply(pd.to_numeric, errors="coerce")
+    # Every object of the image then lies in the area of interest, so its size is enough.
+    searched = layer.metadata.get("aoi_m2") if areas is None else None
     rows = []
     for name, area, near, outlines in _in_metres(layer, areas):
         held = marks.iloc[near[shapely.intersects_xy(area, *centres(outlines).T)]]
-        hectares = area.area / 1e4
-        row = {"area": name, "hectares": hectares, "count": len(held)}
-        row |= {"per_hectare": len(held) / hectares, "cover": _cover(area, outlines)}
+        name, size = (SEARCHED, searched) if searched else (name, area.area)
+        row = {"area": name, "hectares": size / 1e4, "count": len(held)}
+        row |= {"per_hectare": 1e4 * len(held) / size, "cover": _cover(area, outlines, size)}
         rows.append(row | _spreads(held))
     return pd.DataFrame(rows)
 
@@ -72,10 +74,10 @@ def _whole_image(layer: Layer) -> NamedAreas:
     return {WHOLE_IMAGE: to_lonlat(densified(np.array([placed])), CRS(metadata["crs"]))[0]}
 
 
-def _cover(area: shapely.Geometry, outlines: Geometries) -> float:
+def _cover(area: shapely.Geometry, outlines: Geometries, size: float) -> float:
     if len(outlines) and not shapely.area(outlines).any():
         return np.nan  # points cover nothing that can be told
-    return (shapely.disjoint_subset_union_all(outlines) & area).area / area.area
+    return min((shapely.disjoint_subset_union_all(outlines) & area).area / size, 1.0)
 
 
 def _spreads(marks: pd.DataFrame) -> dict[str, float]:

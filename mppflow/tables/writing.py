@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
+import shapely
 from pyproj import CRS
 
 from mppflow.errors import TableError
 from mppflow.storage import Location, atomic_file, filesystem, is_remote
 from mppflow.tables.formats import WRITTEN, Target, format_of
+from mppflow.tables.placing import square_metres_in_image
 from mppflow.tables.schema import BATCH_ROWS, FORMAT_VERSION, conformed, schema_with
 
 if TYPE_CHECKING:
@@ -59,12 +61,17 @@ def _check_bucket(location: Location) -> None:
 
 
 def write_table(
-    parts: Iterable[pa.Table], location: Location, crs: Any, grid: "Grid | None" = None
+    parts: Iterable[pa.Table],
+    location: Location,
+    crs: Any,
+    grid: "Grid | None" = None,
+    aoi: shapely.Geometry | None = None,
 ) -> int:
     """Write the parts in order, in the format that the suffix names, and count their rows.
 
     `grid` is that of the one scene they come from. DOTA text needs it; other formats use it to
-    record how the outlines relate to the image's pixels. The first part settles the columns.
+    record how the outlines relate to the image's pixels. `aoi`, on that grid, is the area to which
+    the search was limited. The first part settles the columns.
     """
     check_output(location)
     crs = None if crs is None else CRS.from_user_input(crs)
@@ -78,7 +85,7 @@ def write_table(
             rows += len(batch)
             yield batch
 
-    target = Target(location, crs, grid, _metadata(grid), schema)
+    target = Target(location, crs, grid, _metadata(grid, aoi), schema)
     with atomic_file(location) as partial:
         format_of(location, WRITTEN).write(counted(), partial, target)
     return rows
@@ -103,7 +110,7 @@ def _batches(parts: Iterable[pa.Table], schema: pa.Schema) -> Iterator[pa.Table]
         yield pa.concat_tables(held).combine_chunks()
 
 
-def _metadata(grid: "Grid | None") -> dict[str, Any]:
+def _metadata(grid: "Grid | None", aoi: shapely.Geometry | None) -> dict[str, Any]:
     metadata: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if grid is None:
         return metadata
@@ -116,4 +123,6 @@ def _metadata(grid: "Grid | None") -> dict[str, Any]:
     else:
         metadata["crs"] = grid.crs.to_wkt()
         metadata["pixel_axes"] = grid.to_crs(steps).tolist()
+    if aoi is not None:
+        metadata["aoi_m2"] = square_metres_in_image(aoi, grid)
     return metadata

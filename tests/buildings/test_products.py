@@ -21,6 +21,7 @@ from mppflow.pipeline.products.rasters import roofs_in
 from mppflow.shapes.objects import corners
 from mppflow.shapes.window import Window
 from mppflow.tables.reading import read_table
+from mppflow.tables.summary import summary_by_area
 
 TERRACE = [(20, 24, 10, 16, np.pi / 2), (30, 24, 10, 16, np.pi / 2)]
 BARN = (60, 30, 12, 24, 0)  # its eaves are 5 m high, and its ridge 8 m
@@ -111,6 +112,16 @@ def test_cityjson_holds_closed_solids_that_face_outwards(folder):
     plan = shapely.multipoints((points + city["transform"]["translate"])[:, :2])
     assert plan.bounds == pytest.approx(shapely.total_bounds(on_map([*TERRACE, BARN])), abs=0.4)
     assert city["metadata"]["referenceSystem"].endswith("/32631")
+
+
+def test_densities_are_those_of_the_area_of_interest(folder, tmp_path, run):
+    yard = geopandas.GeoSeries(on_map([(25, 25, 40, 40, 0)]), crs=32631)
+    yard.to_file(tmp_path / "yard.gpkg")
+    words = "--aoi", tmp_path / "yard.gpkg", "--footprints", tmp_path / "f.fgb"
+    run("detect", folder / "dsm.tif", "--model", "buildings", "-o", tmp_path / "b.gpkg", *words)
+    for name, count in (("b.gpkg", 2), ("f.fgb", 1)):
+        row = summary_by_area(tmp_path / name, None).iloc[0]
+        assert row.per_hectare == pytest.approx(count / 0.16, rel=0.002)
 
 
 def test_bare_ground_gives_empty_products(tmp_path, run):

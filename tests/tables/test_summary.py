@@ -21,11 +21,11 @@ OBJECTS = np.array(
 )
 
 
-def written(folder, place, shape="rectangle", suffix=".parquet", objects=OBJECTS):
+def written(folder, place, shape="rectangle", suffix=".parquet", objects=OBJECTS, aoi=None):
     scene, count = make_scene(folder, place), len(objects)
     found = Scored(objects, np.linspace(0.3, 0.9, count), np.ones((count, 1)), ("a",), (True,))
     table = build_table(found, scene, "m@1", "thing", shape)
-    write_table([table], folder / f"t{suffix}", scene.grid.crs, scene.grid)
+    write_table([table], folder / f"t{suffix}", scene.grid.crs, scene.grid, aoi)
     return folder / f"t{suffix}", scene.grid
 
 
@@ -40,6 +40,15 @@ def test_figures_are_in_true_metres_in_any_crs(tmp_path, place):
     expected = {"hectares": 0.12, "per_hectare": 25, "cover": (48 + 32) / 4800, "length_p50_m": 4}
     assert {name: west[name] for name in expected} == pytest.approx(expected, rel=0.02)
     assert east["cover"] == pytest.approx((120 + 16) / 4000, rel=0.02)
+
+
+@pytest.mark.parametrize("place", ["utm", "degrees", "feet", "antimeridian", "nowhere"])
+def test_a_table_knows_how_much_of_its_area_of_interest_is_in_the_image(tmp_path, place):
+    aoi = shapely.box(-15, 10, 40, 30) | shapely.box(70, 20, 100, 60)  # 2,000 px of it
+    table, _ = written(tmp_path, place, objects=OBJECTS[[0, 1, 3]], aoi=aoi)
+    (row,) = summary_by_area(table, None).to_dict("records")
+    expected = {"area": "aoi", "hectares": 0.05, "per_hectare": 60, "cover": (48 + 120) / 2000}
+    assert {name: row[name] for name in expected} == pytest.approx(expected, rel=0.02)
 
 
 def test_headings_either_side_of_north_agree(tmp_path):

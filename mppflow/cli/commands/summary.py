@@ -3,7 +3,7 @@ import click
 
 @click.command()
 @click.argument("table")
-@click.option("--area", "--aoi", metavar="FILE", help="Polygons, one row each [the whole image].")
+@click.option("--area", "--aoi", metavar="FILE", help="Polygons, one row each [what was searched].")
 @click.option("--min-score", type=click.FloatRange(0, 1), help="Objects that score at least this.")
 def summary(table: str, area: str | None, min_score: float | None) -> None:
     """Print the count, density, cover, sizes and headings in each area, as CSV."""

@@ -10,7 +10,7 @@ from mppflow.errors import SettingsError
 from mppflow.evidence.elevation import Elevation
 from mppflow.pipeline.detection import Detection
 from mppflow.tables.formats import suffix_of
-from mppflow.tables.writing import check_output, check_writable, write_table
+from mppflow.tables.writing import check_output, check_writable
 
 _SUFFIXES = {"terrain": (".tif", ".tiff"), "surface": (".tif", ".tiff"), "cityjson": (".json",)}
 
@@ -63,9 +63,9 @@ class Products:
         observer: Any = detection.observer
         houses, read = houses_of(table, grid), partial(observer.heights_and_terrain, scene)
         if self.footprints:
-            write_table([footprints_of(table, houses, grid)], self.footprints, grid.crs, grid)
+            detection.write([footprints_of(table, houses, grid)], self.footprints)
         if self.segments:
-            write_table(detection.tables("lines"), self.segments, grid.crs, grid)
+            detection.write(detection.tables("lines"), self.segments)
         if self.terrain:
             write_heights(self.terrain, scene, read, None)
         if self.surface:
