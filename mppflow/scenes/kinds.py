@@ -63,5 +63,5 @@ def looks_like_a_picture(sample: Patches) -> bool:
 def class_codes(values: np.ndarray) -> list[int]:
     """The few whole numbers that a band holds, if that is all. Rounded heights have more."""
     levels = np.unique(values)
-    are_codes = 1 < len(levels) <= MOST_CLASSES and np.allclose(levels, levels.round(), atol=1e-3)
+    are_codes = 2 < len(levels) <= MOST_CLASSES and np.allclose(levels, levels.round(), atol=1e-3)
     return levels.round().astype(int).tolist() if are_codes else []

@@ -35,7 +35,7 @@ def read(path, units="auto", **options):
 def test_units(tmp_path, caplog, values, file, units):
     file = file | {"origin": (1e6, 2e5)} if "gsd" in file else file
     np.testing.assert_allclose(read(saved(tmp_path / "a.tif", values, **file), units), METRES, 1e-3)
-    assert "feet" not in caplog.text
+    assert not caplog.text
 
 
 def test_a_map_in_feet_has_heights_in_feet_with_a_warning(tmp_path, caplog):
