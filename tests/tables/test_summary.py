@@ -47,7 +47,8 @@ def test_a_table_knows_how_much_of_its_area_of_interest_is_in_the_image(tmp_path
     aoi = shapely.box(-15, 10, 40, 30) | shapely.box(70, 20, 100, 60)  # 2,000 px of it
     table, _ = written(tmp_path, place, objects=OBJECTS[[0, 1, 3]], aoi=aoi)
     (row,) = summary_by_area(table, None).to_dict("records")
-    expected = {"area": "aoi", "hectares": 0.05, "per_hectare": 60, "cover": (48 + 120) / 2000}
+    assert row["area"] == "aoi"
+    expected = {"hectares": 0.05, "per_hectare": 60, "cover": (48 + 120) / 2000}
     assert {name: row[name] for name in expected} == pytest.approx(expected, rel=0.02)
 
 
