@@ -1,4 +1,4 @@
-"""A kind of made-up ground, which is drawn a block at a time."""
+"""What is drawn for a model: ground that stands still, or ground on which objects move."""
 
 import importlib
 import pkgutil
@@ -24,7 +24,24 @@ class Place(NamedTuple):
     dtype: str = "uint8"
 
 
-def place_for(model: str) -> Place:
+class Movers(NamedTuple):
+    """Those in view of one frame, or near it."""
+
+    objects: Objects  # ellipses
+    contrast: np.ndarray
+    speed: np.ndarray  # in pixels a frame
+    key: np.ndarray  # a number that each keeps from frame to frame
+
+
+class Film(NamedTuple):
+    ground: Callable[[int, int], np.ndarray]  # grey levels, from a size and a seed
+    movers: Callable[[int, int, int], Movers]  # from those and a frame
+    gsd: float
+    fps: float
+    label: str
+
+
+def place_for(model: str) -> Place | Film:
     known = [module.name for module in pkgutil.iter_modules(places.__path__)]
     family = model.partition("-")[0]  # the variants of a model share its place
     if family not in known:

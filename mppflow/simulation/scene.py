@@ -44,7 +44,8 @@ def simulate_scene(
     progress: Progress = silent,
 ) -> int:
     """Write the GeoTIFF and its truth, and count the objects: those whose centre is in it."""
-    place = place_for(model)
+    if not isinstance(place := place_for(model), Place):
+        raise SettingsError(f"the objects of '{model}' move: simulate a sequence of them")
     if suffix_of(location) not in (".tif", ".tiff"):
         raise SettingsError(f"{location} is not the name of a GeoTIFF: end it with .tif")
     if os.path.isdir(location):

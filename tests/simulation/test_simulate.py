@@ -3,6 +3,7 @@ import pytest
 import rasterio
 from table_samples import through
 
+from mppflow.models.model import built_in_models, load_model
 from mppflow.simulation import scene as simulation
 from mppflow.simulation.town import BLOCK, town_block
 from mppflow.storage import read_bytes
@@ -33,6 +34,17 @@ def test_the_scene_and_its_truth_are_the_town_cut_to_size(tmp_path, run):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.parametrize("model", built_in_models())
+def test_every_built_in_model_has_ground_of_its_kind(tmp_path, run, model):
+    settings = load_model(model).settings
+    words = ("s", "--frames", 3) if settings.tracking else ("s.tif",)
+    result = run("simulate", "--model", model, "--size", 192, "-o", tmp_path / words[0], *words[1:])
+    assert result.exit_code == 0, result.output
+    truth = read_table(tmp_path / "s.truth.parquet")
+    assert set(truth["label"]) == {settings.label}
+    assert truth["track"].notna().all() == bool(settings.tracking)
+
+
 def test_a_scene_too_small_for_a_car_has_an_empty_truth(tmp_path):
     assert simulation.simulate_scene(tmp_path / "s.tif", 16) == 0
     assert len(read_table(tmp_path / "s.truth.parquet")) == 0
@@ -50,6 +62,8 @@ def test_s3_gets_the_same_scene(tmp_path, bucket):
     [
         ("s.tif", ["--model", "vehicle"], "vehicles"),
         ("s.png", [], ".tif"),
+        ("s.tif", ["--frames", 5], "moving objects"),
+        ("s.tif", ["--model", "movers-lrt"], "folder"),
         ("s.tif", ["--size", 0], "--size"),
         ("s.tif", ["--size", 10**10], "--size"),
     ],

@@ -23,29 +23,26 @@ import click
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Each gives another scene."
 )
-@click.option("--frames", type=int, metavar="N", help="With --model movers.  [default: 30]")
+@click.option("--frames", type=int, metavar="N", help="For a model of movers.  [default: 30]")
 def simulate(output: str, size: int, model: str, seed: int, frames: int | None) -> None:
     """Write a georeferenced scene, and its truth beside it in SCENE.truth.parquet.
 
-    With --model movers, write a folder of frames in which its traffic moves.
+    For a model of moving objects, write a folder of frames.
     """
-    if frames is not None and model != "movers":
-        raise click.UsageError("--frames needs --model movers.")
-
     from mppflow.cli.progress import progress_display
-    from mppflow.simulation.place import place_for
+    from mppflow.simulation.place import Film, place_for
     from mppflow.simulation.scene import simulate_scene, truth_location
+    from mppflow.simulation.sequence import simulate_sequence
 
-    if model == "movers":
-        from mppflow.simulation.traffic import simulate_traffic
-
-        frames = 30 if frames is None else frames
-        with progress_display() as progress:
-            count, truth = simulate_traffic(output, size, frames, seed, progress)
-        made = f"{frames:,} frames of {size} × {size} px"
-        click.echo(f"{output}: {made}, {count:,} tracks in {truth}", err=True)
-        return
+    place, made = place_for(model), f"{size} × {size} px"
     with progress_display() as progress:
-        count = simulate_scene(output, size, model, seed, progress)
-    objects = f"{count:,} {place_for(model).label}s"
-    click.echo(f"{output}: {size} × {size} px, {objects} in {truth_location(output)}", err=True)
+        if isinstance(place, Film):
+            frames = 30 if frames is None else frames
+            count, truth = simulate_sequence(place, output, size, frames, seed, progress)
+            made = f"{frames:,} frames of {made}, {count:,} tracks in {truth}"
+        elif frames is None:
+            count = simulate_scene(output, size, model, seed, progress)
+            made += f", {count:,} {place.label}s in {truth_location(output)}"
+        else:
+            raise click.UsageError("--frames needs a model of moving objects, such as movers.")
+    click.echo(f"{output}: {made}", err=True)
