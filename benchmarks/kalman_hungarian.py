@@ -76,7 +76,7 @@ def in_own_pixels(tracking: Tracking, tracks: Tracks) -> Tracks:
     place = np.empty_like(tracks.place)
     for frame in np.unique(tracks.frame):
         rows = tracks.frame == frame
-        place[rows] = moved(tracking.motions[frame], tracks.place[rows])
+        place[rows] = moved(tracking.steady.motions[frame], tracks.place[rows])
     return tracks._replace(place=tracking.frames.first.grid.to_source(place))
 
 

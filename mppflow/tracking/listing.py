@@ -1,6 +1,7 @@
-"""The frames of a sequence, in order: from files, a folder, a pattern or a stack."""
+"""The frames of a sequence, in order: from files, a folder, a pattern, a stack or pages."""
 
 import glob
+import logging
 import os
 import re
 from collections.abc import Sequence
@@ -15,6 +16,9 @@ from mppflow.scenes.opening import _is_zarr, _open_source
 from mppflow.scenes.source import Header, Source
 from mppflow.storage import filesystem, is_remote
 from mppflow.tables.pairing import IMAGE_SUFFIXES
+from mppflow.tracking.pages import page_count, pages_of
+
+log = logging.getLogger(__name__)
 
 
 class Listed(NamedTuple):
@@ -34,13 +38,10 @@ def list_frames(frames: Any) -> list[Listed]:
         from mppflow.tracking.stacks import slices_of
 
         name, slices = slices_of(frames[0] if isinstance(frames, Sequence) else frames)
-        listed = [
-            _listed(array)._replace(name=f"{name}-{number}", label=f"frame {number} of {name}")
-            for number, array in enumerate(slices)
-        ]
+        listed = [_numbered(_listed(array), name, number) for number, array in enumerate(slices)]
     else:
         paths = [path for given in frames for path in _expanded(os.fspath(given))]
-        listed = [_listed(path) for path in sorted(set(paths), key=_natural)]
+        listed = _with_pages([_listed(path) for path in sorted(set(paths), key=_natural)])
     times = {frame.time for frame in listed}
     if None in times or len(times) < len(listed):
         return [frame._replace(time=None) for frame in listed]
@@ -48,9 +49,29 @@ def list_frames(frames: Any) -> list[Listed]:
 
 
 def _listed(given: Any) -> Listed:
-    source, header = _open_source(given)
+    return _described(given, *_open_source(given))
+
+
+def _described(given: Any, source: Source, header: Header) -> Listed:
     time, is_rough = acquisition_time(header.tags)
     return Listed(given, source, header, header.name, source.label, None if is_rough else time)
+
+
+def _numbered(frame: Listed, whole: str, number: int) -> Listed:
+    return frame._replace(name=f"{whole}-{number}", label=f"frame {number} of {whole}")
+
+
+def _with_pages(files: list[Listed]) -> list[Listed]:
+    """The pages of a lone file are its frames. Among several files, they may as well be bands."""
+    if not files or (count := page_count(files[0].source)) == 1:
+        return files
+    first = files[0]
+    if len(files) > 1:
+        message = "%s has %d pages, and only the first is read: give it alone to track them all"
+        log.warning(message, first.label, count)
+        return files
+    pages = (_described(first.given, *page) for page in pages_of(first.source, first.header))
+    return [_numbered(page, first.name, number) for number, page in enumerate(pages)]
 
 
 def _expanded(location: str) -> list[str]:

@@ -1,17 +1,20 @@
 """A report of tracks on their frames."""
 
 import glob
+import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import shapely
 
-from mppflow.errors import TableError
+from mppflow.errors import SceneError, TableError
 from mppflow.progress import Progress, silent
 from mppflow.report.detections import place_detections
 from mppflow.report.page import page
 from mppflow.report.writing import check_output
+from mppflow.scenes.files import RasterFile
 from mppflow.scenes.grid import Grid
 from mppflow.scenes.opening import _is_zarr
 from mppflow.storage import Location, filesystem, write_bytes
@@ -26,17 +29,25 @@ from mppflow.tables.sequences import (
     read_any,
     read_tracks,
 )
+from mppflow.tracking.pages import page_count
 
 
 def is_sequence(source: str, table: Location) -> bool:
-    """A folder or a pattern is one. A zarr store is if the table has tracks in several frames."""
-    if _is_zarr(source):
+    """A folder or a pattern is one. A stack is if the table has tracks in several frames."""
+    if _is_zarr(source) or _has_pages(source):
         return has_tracks(layer := read_any(table)) and len(set(layer.text(("frame",)))) > 1
     if ":" in source and not source.startswith("s3://"):
         return False
     system, path = filesystem(source)
     is_pattern = glob.has_magic(source) and not system.exists(path)
     return is_pattern or (system.isdir(path) and _has_tracks_or_nothing(table))
+
+
+def _has_pages(source: str) -> bool:
+    is_tiff = suffix_of(source) in (".tif", ".tiff") and os.path.isfile(source)
+    with suppress(SceneError):  # the report of one image says what is wrong with it
+        return is_tiff and page_count(RasterFile(source)) > 1
+    return False
 
 
 def _has_tracks_or_nothing(table: Location) -> bool:

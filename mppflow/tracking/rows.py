@@ -1,4 +1,4 @@
-"""Tracked objects as rows of the table, as MOTChallenge lines, and as one line a track."""
+"""Tracked objects as rows of the table, frame by frame."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import shapely
 
 from mppflow.models.settings import CONSTANT
 from mppflow.shapes.objects import COLUMNS, rings, shifted
 from mppflow.shapes.scored import Scored
-from mppflow.tables.building import build_table, geometry_columns
+from mppflow.tables.building import build_table
 from mppflow.tables.schema import SCHEMA
 from mppflow.tracking.footage import moved
-from mppflow.tracking.models import dynamics_of
 from mppflow.tracking.stitching import FRAME, SHARES, Stretch
 from mppflow.tracking.tracking import Tracking
 
@@ -32,32 +30,22 @@ def rows_by_frame(tracking: Tracking) -> Iterator[FrameRows]:
     settings = model.settings
     for stretch in tracking.stretches():
         scored = _scored(tracking, stretch)
-        scored = scored[scored.score >= (tracking.options.min_score or 0)]
+        scored = scored[scored.score >= tracking.least_score]
         for frame in np.unique(scored.columns["frame"]).astype(int):
             found = scored[scored.columns["frame"] == frame]
-            steady = shifted(found.objects, *-tracking.origin)
-            drifted = moved(tracking.motions[frame], steady[:, :2])
+            steady = shifted(found.objects, *-tracking.steady.origin)
+            drifted = moved(tracking.steady.motions[frame], steady[:, :2])
             own, places = grid.to_source(drifted), found.objects[:, :2]
             if grid.crs is None:  # then the table's geometry is in the frame's own pixels
                 found = replace(found, objects=np.hstack([drifted, found.objects[:, 2:]]))
             outline = rings(np.nan_to_num(steady), settings.shape).reshape(-1, 2)
-            outline = grid.to_source(moved(tracking.motions[frame], outline))
+            outline = grid.to_source(moved(tracking.steady.motions[frame], outline))
             size = np.ptp(outline.reshape(len(own), -1, 2), axis=1)
             size = np.full_like(size, POINT_BOX) if settings.shape == "point" else size
             table = build_table(found, frames[frame], model.title, settings.label, settings.shape)
             unknown = {} if frames.has_scale else {"length_m": None, "width_m": None}
             table = with_columns(table, col=own[:, 0], row=own[:, 1], **unknown)
             yield FrameRows(table, np.hstack([own - size / 2, size]), places)
-
-
-def mot_lines(rows: FrameRows) -> str:
-    columns = (rows.table[name].to_pylist() for name in ("frame", "track", "score"))
-    return "".join(
-        f"{frame + 1},{track},{left:.2f},{top:.2f},{width:.2f},{height:.2f},{score:.4f},-1,-1,-1\n"
-        for frame, track, score, (left, top, width, height) in zip(
-            *columns, rows.boxes, strict=True
-        )
-    )
 
 
 def with_columns(table: pa.Table, **columns: object) -> pa.Table:
@@ -68,44 +56,9 @@ def with_columns(table: pa.Table, **columns: object) -> pa.Table:
     return table
 
 
-class Lines:
-    """Each track's first row, with its path for a geometry and the means of its measures."""
-
-    MEANS = ("length_m", "width_m", "score", "speed_mps")
-    OF_ONE_FRAME = ("heading_deg", "log_intensity", "data_share", "prior_share", "terms")
-
-    def __init__(self, tracking: Tracking) -> None:
-        self._grid = tracking.frames.first.grid
-        longest_gap = dynamics_of(tracking.model).settings.longest_gap
-        # A least score opens gaps of any length.
-        self._patience = np.inf if tracking.options.min_score else longest_gap + 1
-        self._open: dict[int, tuple[pa.Table, list[np.ndarray]]] = {}
-
-    def add(self, rows: FrameRows) -> Iterator[pa.Table]:
-        """Gives the lines of the tracks that have ended."""
-        table = rows.table
-        measures = [table[name].to_numpy() for name in (*self.MEANS, "frame")]
-        points = np.column_stack([rows.places, *measures])
-        for index, track in enumerate(table["track"].to_pylist()):
-            if track not in self._open:
-                self._open[track] = table.take([index]), []
-            self._open[track][1].append(points[index])
-        yield from self.ended(points[0, -1] - self._patience)
-
-    def ended(self, before: float = np.inf) -> Iterator[pa.Table]:
-        for track in [key for key, (_, points) in self._open.items() if points[-1][-1] < before]:
-            first, points = self._open.pop(track)
-            path = np.array(points * (2 if len(points) == 1 else 1))
-            line = shapely.linestrings(self._grid.to_crs(path[:, :2])[None])
-            means = zip(self.MEANS, path[:, 2:-1].mean(axis=0), strict=True)
-            columns = {name: None if np.isnan(mean) else [mean] for name, mean in means}
-            columns |= dict.fromkeys(self.OF_ONE_FRAME) | geometry_columns(line)
-            yield with_columns(first, **columns)
-
-
 def _scored(tracking: Tracking, stretch: Stretch) -> Scored:
     settings, terms = tracking.model.settings, tracking.model.energy.terms
-    objects = shifted(stretch.found[:, :COLUMNS], *tracking.origin)
+    objects = shifted(stretch.found[:, :COLUMNS], *tracking.steady.origin)
     shares = np.column_stack([stretch.found[:, SHARES:], stretch.support])
     names = (CONSTANT, *(entry.name for entry in terms), "track")
     is_data = (False, *(entry.term.is_data for entry in terms), False)

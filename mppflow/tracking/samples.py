@@ -69,9 +69,9 @@ def labelled_sample(
     rows, blanks = map(np.vstack, zip(*parts, strict=True))
     rows = rows[(rows[:, FRAME_COLUMN] >= first) & (rows[:, FRAME_COLUMN] <= last)]
     rows = rows[np.argsort(rows[:, FRAME_COLUMN], kind="stable")]
-    place = truth.place - tracking.origin
+    place = truth.place - tracking.steady.origin
     for frame in np.unique(truth.frame) if drifts else ():
-        back = np.linalg.inv(tracking.motions[frame])
+        back = np.linalg.inv(tracking.steady.motions[frame])
         place[truth.frame == frame] = moved(back, truth.place[truth.frame == frame])
     label, nodes = np.full(len(rows), FALSE), nodes_of(rows)
     found = Tracks(nodes.frame, label, nodes.place)

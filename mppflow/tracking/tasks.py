@@ -1,28 +1,27 @@
 """The work that is spread over workers. Each task's result is a file of the work folder."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mppflow.energy.item import MEASURE_COLUMN
-from mppflow.errors import SceneError
 from mppflow.evidence.motion.blobs import Sighting
 from mppflow.evidence.motion.differences import Noise
 from mppflow.evidence.motion.probes import BRIGHTNESS
 from mppflow.models.model import Model
+from mppflow.pipeline.devices import run_on
 from mppflow.pipeline.layout import Chunk, Layout
 from mppflow.pipeline.work import WorkFolder
-from mppflow.scenes.scene import Scene
+from mppflow.pipeline.workers import Workers
+from mppflow.progress import Progress
 from mppflow.shapes.objects import COLUMNS
 from mppflow.tracking.annealing import Reel
 from mppflow.tracking.footage import Shot, background
 from mppflow.tracking.models import dynamics_of
 from mppflow.tracking.observing import seen, sightings
-from mppflow.tracking.registration import register
 
 FRAME_HALO = 3
 GUEST_BAND = 3  # pixels beyond its core in which a chunk's objects are kept too
@@ -51,22 +50,11 @@ class Block(NamedTuple):
         return self.frames.start, *self.chunk
 
 
-def register_run(work: WorkFolder, aligns: bool, run: tuple[int, list[Scene], list[str]]) -> None:
-    first, scenes, labels = run
-    if not work.has("fits", (first,)):
-        motions, *numbers = zip(*register(scenes, labels, aligns), strict=True)
-        work.write("fits", (first,), motions=np.array(motions), numbers=np.transpose(numbers))
-
-
-def anchor_run(work: WorkFolder, run: tuple[int, list[Scene], list[str]]) -> None:
-    """Key frames against the first of them, for as long as they show its ground."""
-    first, scenes, labels = run
-    if not work.has("anchors", (first,)):
-        motions = []
-        with suppress(SceneError):
-            for fit in register(scenes, labels, True):
-                motions.append(fit.motion)
-        work.write("anchors", (first,), motions=np.reshape(motions, (-1, 3, 3)))
+def do(
+    pool: Workers, task: Callable[[Any], None], items: Sequence[Any], stage: str, progress: Progress
+) -> None:
+    for _ in pool.map(partial(run_on, "cpu", task), items, stage, progress):
+        pass
 
 
 def make_background(job: Job, block: Block) -> None:

@@ -1,7 +1,7 @@
 """The stages of one sequence: register, find backgrounds, anneal blocks, and stitch tracks."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -21,22 +21,18 @@ from mppflow.shapes.objects import WIDTH
 from mppflow.shapes.window import Window
 from mppflow.storage import Location
 from mppflow.tracking import tasks
-from mppflow.tracking.footage import STILL, Shot, corners_of, moved
-from mppflow.tracking.frames import MOST_DRIFT, Frames, open_frames
+from mppflow.tracking.footage import Shot
+from mppflow.tracking.frames import Frames, open_frames
 from mppflow.tracking.models import dynamics_of, fitted, motion_of
 from mppflow.tracking.observing import compared_with
 from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.pairing import near_pairs
-from mppflow.tracking.registration import middle_of
+from mppflow.tracking.steadying import steadied
 from mppflow.tracking.stitching import FRAME, Stretch, stitched
 
-KEY_FRAMES, ANCHOR_FRAMES = 16, 512  # apart
-AGREEMENT = 1.5  # pixels within which a direct fit replaces a chained one
 BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
 EDGE = 2  # pixels by which an object may be expected beyond the frames, and still be in view
-LEAST_NOISE, LEAST_MISFIT = 0.7, 0.04  # in grey levels, and in pixels
-REPEATED = 0.3  # grey levels: a frame so like the one before is a copy, which hides its noise
 
 
 def open_tracking(
@@ -48,12 +44,12 @@ def open_tracking(
 
 
 class Tracking(Run):
-    """Objects lie on the steady grid: the first frame's, less `origin`, grown to hold them all."""
+    """Objects lie on the grid of `steady`, which `register` finds."""
 
     def __init__(self, frames: Frames, model: Model, options: TrackOptions, work: Location) -> None:
         self.model, self.frames = fitted(model, frames, options)
-        self.options, self._bounds = options, self.frames.first.grid.bounds
-        self._place(self._bounds)  # refuses a bad --chunk before any work
+        self.options = options
+        self._place(self.frames.first.grid.bounds)  # refuses a bad --chunk before any work
         key = version("mppflow"), self.model.key, options.model_dump_json(), self.frames.fingerprint
         self.work = WorkFolder.within(work, digest(*key))
 
@@ -65,12 +61,21 @@ class Tracking(Run):
     def is_one_chunk(self) -> bool:
         return len(self._chunks) * len(self._runs()) < 2
 
+    @property
+    def least_score(self) -> float:
+        """A model's own threshold suits single scenes, so only one set for this run counts."""
+        if self.options.min_score is not None:
+            return self.options.min_score
+        return self.model.settings.threshold if "threshold" in self.options.set else 0.0
+
     def register(self, pool: Workers, progress: Progress = silent) -> None:
         self.work.create()
-        noise, count = self._register(pool, progress), len(self.frames)
-        evidence = self.model.settings.evidence
+        self.steady = steadied(self.frames, self.options.registers, self.work, pool, progress)
+        evidence, noise, count = self.model.settings.evidence, self.steady.noise, len(self.frames)
+        if isinstance(evidence, Motion) and evidence.misfit is not None:
+            noise = Noise(noise.levels, evidence.misfit)
         epoch = _even(count, evidence.background if isinstance(evidence, Motion) else count)
-        layout = self._place(self._steady_the_grid())
+        layout = self._place(self.steady.bounds)
         self.job = tasks.Job(self.model, layout, self.work, count, epoch, noise, self.options.seed)
 
     def survey(self, pool: Workers, progress: Progress = silent) -> None:
@@ -82,16 +87,18 @@ class Tracking(Run):
                 for frames in _runs(self.job.count, self.job.epoch)
                 for chunk in self._chunks
             ]
-            _do(pool, partial(tasks.make_background, self.job), blocks, "backgrounds", progress)
+            tasks.do(
+                pool, partial(tasks.make_background, self.job), blocks, "backgrounds", progress
+            )
 
     def anneal(self, pool: Workers, progress: Progress = silent) -> None:
-        _do(pool, partial(tasks.anneal_block, self.job), self.blocks(), "chunks", progress)
+        tasks.do(pool, partial(tasks.anneal_block, self.job), self.blocks(), "chunks", progress)
 
     def clean_up(self) -> None:
         self.work.remove()
 
     def shot(self, frame: int) -> Shot:
-        return Shot(self.frames[frame], self.motions[frame], *self._lighting[frame])
+        return Shot(self.frames[frame], self.steady.motions[frame], *self.steady.lighting[frame])
 
     def blocks(self) -> list[tasks.Block]:
         blocks, count = [], len(self.frames)
@@ -114,59 +121,6 @@ class Tracking(Run):
         fills_gaps = bool(motion and motion.weight > 0)
         dynamics = dynamics_of(self.model)._replace(view=self.job.layout.region.padded(EDGE))
         return stitched(self.objects(), len(self.frames), dynamics, fills_gaps)
-
-    def _register(self, pool: Workers, progress: Progress) -> Noise:
-        count, labels = len(self.frames), [frame.label for frame in self.frames.listed]
-        spans = [range(n, min(n + KEY_FRAMES + 1, count)) for n in range(0, count - 1, KEY_FRAMES)]
-        runs = [(s.start, [self.frames[n] for n in s], labels[s.start : s.stop]) for s in spans]
-        task = partial(tasks.register_run, self.work, self.options.registers)
-        _do(pool, task, runs, "registering", progress)
-        self.motions, self._lighting, noises = [STILL], [(1.0, 0.0)], []
-        anchors = self._anchors(pool, labels) if self.options.registers else {}
-        for span in spans:
-            fits, key = self.work.read("fits", (span.start,)), self.motions[-1]
-            key_gain, key_offset = self._lighting[-1]
-            self.motions += list(fits["motions"] @ key)
-            if span[-1] in anchors:
-                first, motion = anchors[span[-1]]
-                direct, corners = motion @ self.motions[first], corners_of(middle_of(self._bounds))
-                if abs(moved(direct, corners) - moved(self.motions[-1], corners)).max() < AGREEMENT:
-                    self.motions[-1] = direct
-            for gain, offset, noise, misfit in fits["numbers"].tolist():
-                self._lighting.append((key_gain * gain, key_gain * offset + key_offset))
-                noises.append((key_gain * noise, misfit))
-        fresh = [pair for pair in noises if pair[0] > REPEATED]
-        is_noisy = len(fresh) >= len(noises) / 10
-        levels, misfit = np.median(fresh if is_noisy else noises, axis=0).tolist()
-        given = getattr(self.model.settings.evidence, "misfit", None)
-        return Noise(
-            max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT) if given is None else given
-        )
-
-    def _anchors(self, pool: Workers, labels: list[str]) -> dict[int, tuple[int, np.ndarray]]:
-        """By key frame: a far earlier one, and the motion since. Along a chain, errors add up."""
-        count, anchors = len(labels), dict[int, tuple[int, np.ndarray]]()
-        keys = [
-            range(first, min(first + ANCHOR_FRAMES + 1, count), KEY_FRAMES)
-            for first in range(0, count - 2 * KEY_FRAMES, ANCHOR_FRAMES)
-        ]
-        runs = [(k.start, [self.frames[n] for n in k], [labels[n] for n in k]) for k in keys]
-        _do(pool, partial(tasks.anchor_run, self.work), runs, "anchoring", silent)
-        for run in keys:
-            motions = self.work.read("anchors", (run.start,))["motions"]
-            anchors |= {n: (run.start, m) for n, m in zip(run[1:], motions, strict=False)}
-        return anchors
-
-    def _steady_the_grid(self) -> Window:
-        corners = np.vstack(
-            [moved(np.linalg.inv(m), corners_of(self._bounds)) for m in self.motions]
-        )
-        most = self._bounds.padded(int(MOST_DRIFT * max(self._bounds)))
-        union = Window(*map(round, (*corners.min(axis=0), *corners.max(axis=0)))).clipped(most)
-        self.origin = np.array(union[:2])
-        back = np.array([[1, 0, union.left], [0, 1, union.top], [0, 0, 1]])
-        self.motions = [motion @ back for motion in self.motions]
-        return Window(0, 0, union.width, union.height)
 
     def _place(self, bounds: Window) -> Layout:
         reach = self.model.energy.reach
@@ -191,13 +145,6 @@ class Tracking(Run):
 
     def _owns(self, chunk: Chunk, found: np.ndarray) -> np.ndarray:
         return self.job.layout.core(chunk).contains(found)
-
-
-def _do(
-    pool: Workers, task: Callable[[Any], None], items: Sequence[Any], stage: str, progress: Progress
-) -> None:
-    for _ in pool.map(task, items, stage, progress):
-        pass
 
 
 def _even(size: int, most: int) -> int:

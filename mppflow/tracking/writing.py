@@ -10,7 +10,8 @@ from mppflow.progress import Progress, silent
 from mppflow.storage import Location, atomic_file
 from mppflow.tables.schema import SCHEMA, joined_tables
 from mppflow.tables.writing import write_table
-from mppflow.tracking.rows import Lines, mot_lines, rows_by_frame
+from mppflow.tracking.lines import Lines
+from mppflow.tracking.rows import FrameRows, rows_by_frame
 from mppflow.tracking.tracking import Tracking
 
 
@@ -33,7 +34,7 @@ def write_tracks(
             for rows in rows_by_frame(tracking):
                 tracks.update(rows.table["track"].to_pylist())
                 if text:
-                    text.write(mot_lines(rows))
+                    text.write(_mot_lines(rows))
                 for line in paths.add(rows) if lines else ():
                     ended.write_table(line)
                 progress("tracks", rows.table["frame"][0].as_py(), len(frames))
@@ -53,3 +54,13 @@ def write_tracks(
 
 def table_of(tracking: Tracking) -> pa.Table:
     return joined_tables(rows.table for rows in rows_by_frame(tracking))
+
+
+def _mot_lines(rows: FrameRows) -> str:
+    columns = (rows.table[name].to_pylist() for name in ("frame", "track", "score"))
+    return "".join(
+        f"{frame + 1},{track},{left:.2f},{top:.2f},{width:.2f},{height:.2f},{score:.4f},-1,-1,-1\n"
+        for frame, track, score, (left, top, width, height) in zip(
+            *columns, rows.boxes, strict=True
+        )
+    )

@@ -18,7 +18,9 @@ from mppflow.errors import RunError, SceneError, SettingsError
 from mppflow.flows.ingest import ingest_flow
 from mppflow.flows.relearn import relearn_flow
 from mppflow.flows.steps import Cluster
+from mppflow.flows.track import track_flow
 from mppflow.pipeline.detection import Detection
+from mppflow.tracking.tracking import Tracking
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 
@@ -68,6 +70,27 @@ def test_detect_is_a_flow_if_an_api_is_configured(
 
     once = dict.fromkeys(["open", "stage", "reconcile", "score", "publish"], 1)
     assert eventually(tries) == once | {"anneal": 3}
+
+
+def test_track_is_a_flow_that_its_recorded_parameters_repeat(
+    run, tmp_path, monkeypatch, ask, last_run
+):
+    frames, table, mot = tmp_path / "frames", tmp_path / "tracks.parquet", tmp_path / "mot.txt"
+    run("simulate", "-o", frames, "--model", "movers", "--size", 128, "--frames", 6)
+    calls = failing(monkeypatch, Tracking, "anneal", RunError("a worker was lost"), times=1)
+    assert run("track", frames, "-o", table, "--mot", mot, "--no-register").exit_code == 0
+    assert len(calls) == 2
+
+    found, flow_run = gpd.read_parquet(table), last_run("mppflow-track")
+    assert list(found.col) == list(mppflow.track(frames, register=False, workers=0).col)
+    [artifact] = ask("artifacts", flow_run["id"])
+    assert artifact["data"].startswith(f"{found.track.nunique()} tracks of {len(found)} objects")
+    assert flow_run["parameters"]["options"] == {"register": False}
+
+    text = mot.read_text()
+    mot.unlink()
+    assert track_flow(**flow_run["parameters"]).count == len(found) > 0
+    assert mot.read_text() == text
 
 
 @pytest.mark.parametrize(("error", "tries"), [(RunError, 3), (SettingsError, 1)])

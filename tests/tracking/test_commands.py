@@ -11,6 +11,7 @@ from report.test_page import TWO_FRAMES, tab  # noqa: F401
 
 from mppflow import read_table
 from mppflow.cli import cli
+from mppflow.pipeline import cluster
 from mppflow.report import colours
 
 SIZE, FRAMES = 192, 16
@@ -68,6 +69,38 @@ def test_a_least_score_leaves_one_line_a_track_and_a_true_count(town, run, tmp_p
     tracks = sorted(set(read_table(tmp_path / "best.csv")["track"]))
     assert sorted(read_table(tmp_path / "lines.csv")["track"]) == tracks
     assert f"\n{len(tracks)} track" in result.output
+
+
+def test_a_threshold_that_is_set_is_a_least_score(town, run, tmp_path):
+    scores = read_table(town / "tracks.parquet")["score"]
+    least = scores.quantile(0.3)
+    run("track", town / "frames", "-o", tmp_path / "t.csv", "--set", f"threshold={least}")
+    assert len(read_table(tmp_path / "t.csv")) == (scores >= least).sum() < len(scores)
+
+
+def test_several_chunks_go_to_processes_and_give_the_same_tracks(town, run, tmp_path, monkeypatch):
+    started, start = [], cluster._started
+    monkeypatch.setattr(cluster, "_started", lambda count: started.append(count) or start(1))
+    frames = sorted((town / "frames").iterdir())[:6]
+    for name, words in (("here", ("--workers", 0)), ("usual", ())):
+        assert not started
+        run("track", *frames, "-o", tmp_path / f"{name}.csv", "--chunk-frames", 3, *words)
+    assert started and len(read_table(tmp_path / "here.csv")) > 10
+    assert (tmp_path / "usual.csv").read_bytes() == (tmp_path / "here.csv").read_bytes()
+
+
+def test_a_failed_write_keeps_the_work_for_the_next_run(town, run, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    words = "track", *sorted((town / "frames").iterdir())[:6], "-o", tmp_path / "t.csv"
+    with monkeypatch.context() as patch:
+        patch.setattr("mppflow.tracking.writing.write_table", full)
+        assert "finished work is kept" in run(*words).stderr
+    (tmp_path / ".t.csv.0123abcd.partial").touch()
+    monkeypatch.setattr("mppflow.tracking.tasks.Reel", None)  # annealing again would fail
+    assert run(*words).exit_code == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]
 
 
 def test_a_network_model_tracks_the_parked_vehicles_too(town, run, tmp_path):

@@ -4,6 +4,7 @@ import pytest
 from PIL import Image
 from tracking.films import TEN, figures, film, opened, tracked
 
+from mppflow import read_table
 from mppflow.errors import SceneError
 from mppflow.pipeline.workers import InProcess
 from mppflow.tracking.footage import moved
@@ -35,6 +36,36 @@ def test_a_zarr_stack_comes_in_the_order_of_its_times_and_gives_speeds(tmp_path)
     assert table["datetime"].diff().max() == pd.Timedelta("500ms")
 
 
+def write_pages(path, images):
+    first, *others = map(Image.fromarray, images)
+    first.save(path, save_all=True, append_images=others)
+    return path
+
+
+def test_the_pages_of_a_tiff_are_tracked_and_shown_as_frames(tmp_path, run):
+    frames, truth = film([((20, 30), (3, 0))], count=11, size=(96, 64))
+    pages, table = write_pages(tmp_path / "film.tif", frames.to_numpy()), tmp_path / "t.parquet"
+    assert run("track", pages, "-o", table).exit_code == 0
+    found = read_table(table)
+    assert figures(found, truth).hits == len(found) == 11
+    assert list(found["scene"]) == [f"film-{number}" for number in range(11)]
+    assert run("report", table, "--scene", pages, "-o", tmp_path / "t.html").exit_code == 0
+    assert "film-10" in (tmp_path / "t.html").read_text()
+
+
+def test_a_page_of_another_size_is_refused(tmp_path):
+    images = list(film(count=4)[0].to_numpy())
+    with pytest.raises(SceneError, match=r"page 4 of .*film\.tif"):
+        open_frames(write_pages(tmp_path / "film.tif", [*images, images[0][:50]]))
+
+
+def test_pages_that_are_left_out_get_a_warning(tmp_path, caplog):
+    for name in "abc":
+        write_pages(tmp_path / f"{name}.tif", film(count=2)[0].to_numpy())
+    assert len(open_frames(tmp_path)) == 3
+    assert "a.tif has 2 pages" in caplog.text
+
+
 def test_without_a_scale_nothing_is_in_metres():
     table = tracked(film(TEN[:1], count=8)[0], fps=2)
     assert len(table) == 8
@@ -46,7 +77,7 @@ def test_drift_is_registered_away(tmp_path):
     tracking = opened(frames, tmp_path)
     tracking.register(InProcess())
     middle = np.array([[80, 80]])
-    drift = moved(tracking.motions[19], middle - tracking.origin) - middle
+    drift = moved(tracking.steady.motions[19], middle - tracking.steady.origin) - middle
     np.testing.assert_allclose(drift[0], (19 * 0.45, 19 * -0.3), atol=0.25)
 
     table = tracked(frames)
@@ -57,11 +88,11 @@ def test_drift_is_registered_away(tmp_path):
 
 
 def test_errors_of_registration_do_not_add_up(tmp_path, monkeypatch):
-    monkeypatch.setattr("mppflow.tracking.tracking.KEY_FRAMES", 1)
+    monkeypatch.setattr("mppflow.tracking.steadying.KEY_FRAMES", 1)
     tracking = opened(film(count=60, size=(64, 64), drift=(0.05, 0))[0], tmp_path)
     tracking.register(InProcess())
     middle = np.array([[32, 32]])
-    drift = moved(tracking.motions[59], middle - tracking.origin) - middle
+    drift = moved(tracking.steady.motions[59], middle - tracking.steady.origin) - middle
     np.testing.assert_allclose(drift[0], (59 * 0.05, 0), atol=0.2)
 
 
