@@ -47,7 +47,7 @@ def test_the_pages_of_a_tiff_are_tracked_and_shown_as_frames(tmp_path, run):
     pages, table = write_pages(tmp_path / "film.tif", frames.to_numpy()), tmp_path / "t.parquet"
     assert run("track", pages, "-o", table).exit_code == 0
     found = read_table(table)
-    assert figures(found, truth).hits == len(found) == 11
+    assert figures(found.astype({"frame": int, "track": int}), truth).hits == len(found) == 11
     assert list(found["scene"]) == [f"film-{number}" for number in range(11)]
     assert run("report", table, "--scene", pages, "-o", tmp_path / "t.html").exit_code == 0
     assert "film-10" in (tmp_path / "t.html").read_text()
