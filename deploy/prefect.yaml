@@ -1,4 +1,4 @@
-# The three flows on a process work pool, whose workers have mppflow installed.
+# The flows on a process work pool, whose workers have mppflow installed.
 #
 #   prefect work-pool create mppflow --type process
 #   MPPFLOW_CATALOG=/srv/catalog MPPFLOW_LABELS=/srv/labels \
@@ -48,4 +48,9 @@ deployments:
   # prefect deployment run mppflow-detect/detect -p scene=/srv/a.tif -p output=/srv/a.parquet
   - name: detect
     entrypoint: mppflow.flows.detect.detect_flow
+    work_pool: *pool
+
+  # prefect deployment run mppflow-track/track -p frames=/srv/frames -p output=/srv/t.parquet
+  - name: track
+    entrypoint: mppflow.flows.track.track_flow
     work_pool: *pool

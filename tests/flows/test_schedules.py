@@ -83,7 +83,7 @@ def test_prefect_yaml_deploys_to_a_process_pool_whose_worker_runs_it(
     deployed = {
         d["name"]: d for d in ask("deployments", work_pools={"name": {"any_": ["mppflow"]}})
     }
-    assert deployed.keys() == {"detect", "ingest", "relearn"}
+    assert deployed.keys() == {"detect", "ingest", "relearn", "track"}
     for name in ("ingest", "relearn"):
         assert deployed[name]["schedules"][0]["schedule"]["cron"]
         assert deployed[name]["global_concurrency_limit"]["limit"] == 1
