@@ -19,7 +19,7 @@ from mppflow.ingestion.planning import Job
 from mppflow.ingestion.settings import IngestSettings
 from mppflow.ingestion.tokens import keep_tokens_out_of_logs, without_tokens
 from mppflow.models.model import Model
-from mppflow.pipeline.detection import detect_here
+from mppflow.pipeline.in_memory import detect_here
 from mppflow.scenes.scene import Scene
 
 SMALL_PIXELS = 2560**2  # of the working grid

@@ -1,7 +1,6 @@
 """The stages of one scene: stage, anneal, reconcile, score. Each resumes from its parts."""
 
 import math
-import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +18,7 @@ from mppflow.models.model import Model
 from mppflow.models.running import observer_of
 from mppflow.network.windows import STRIDE
 from mppflow.pipeline.chunks import TILES_AT_ONCE, anneal_chunk, stage_tiles
-from mppflow.pipeline.devices import local_gpus, run_on
+from mppflow.pipeline.devices import run_on
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import PASSES, Chunk, lay_out_chunks
 from mppflow.pipeline.options import DetectOptions
@@ -27,7 +26,7 @@ from mppflow.pipeline.scores import read_part, score_chunk
 from mppflow.pipeline.seams import Sources, reconcile_seam
 from mppflow.pipeline.stages import Run, Stage
 from mppflow.pipeline.work import WorkFolder
-from mppflow.pipeline.workers import InProcess, Workers, device_of
+from mppflow.pipeline.workers import Workers, device_of
 from mppflow.progress import Progress, silent
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.staging import TILE, StagedScene, needs_staging
@@ -214,19 +213,6 @@ class Detection(Run):
             self.reused += report.is_reused
             self.seconds.update(report.seconds)
         return counts
-
-
-def detect_here(scene: Scene, model: Model, options: DetectOptions) -> pa.Table:
-    """A small scene in this process, with no files. The table is the one that a cluster gives."""
-    detection = Detection(scene, model, options, f"memory://mppflow-{uuid.uuid4().hex}")
-    pool = InProcess(gpus=0 if options.device == "cpu" else local_gpus())
-    detection.stage(pool, to_zarr=False)
-    try:
-        for stage in (detection.anneal, detection.reconcile, detection.score):
-            stage(pool)
-        return detection.table()
-    finally:
-        detection.clean_up()
 
 
 def _box_round(area: shapely.Geometry, margin: float) -> Window:
