@@ -5,9 +5,9 @@ from typing import Any
 from prefect import flow
 
 from mppflow.flows.requests import as_command, run_tasks
-from mppflow.flows.servers import configured_api  # noqa: F401 (the command asks for it here)
 from mppflow.models.model import DEFAULT_MODEL
 from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.products.products import Products
 from mppflow.pipeline.request import Request, Summary
 from mppflow.progress import Progress
 from mppflow.scenes.failures import label_of
@@ -23,11 +23,26 @@ def detect_flow(
     work: str | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    *,
+    footprints: str | None = None,
+    segments: str | None = None,
+    terrain: str | None = None,
+    surface: str | None = None,
+    cityjson: str | None = None,
 ) -> Summary:
     """Find the objects in a scene and write their table. `options` are those of `detect`."""
     checked = DetectOptions.checked(options or {})
+    products = Products(footprints, segments, terrain, surface, cityjson)
     request = Request(
-        scene, output, model, checked, aoi, work=work, workers=workers, scheduler=scheduler
+        scene,
+        output,
+        model,
+        checked,
+        aoi,
+        products,
+        work=work,
+        workers=workers,
+        scheduler=scheduler,
     )
     return run_tasks(request, "detect", _timings)
 
@@ -44,6 +59,7 @@ def run_request(request: Request, progress: Progress, started: float) -> Summary
             request.work and label_of(request.work),
             request.workers,
             request.scheduler,
+            **{name: label_of(place) for name, place in request.products.wanted.items()},
         )
 
 

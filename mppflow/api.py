@@ -11,6 +11,7 @@ from mppflow.models.opening import open_scene_for
 from mppflow.pipeline.cluster import Workers, connect
 from mppflow.pipeline.devices import local_gpus, usual_worker_count
 from mppflow.pipeline.options import DetectOptions
+from mppflow.pipeline.products.products import Products
 from mppflow.pipeline.request import open_detection
 from mppflow.pipeline.workers import InProcess
 from mppflow.storage import Location
@@ -26,6 +27,11 @@ def detect(
     model: Location | Model = DEFAULT_MODEL,
     *,
     aoi: Any = None,
+    footprints: Location | None = None,
+    segments: Location | None = None,
+    terrain: Location | None = None,
+    surface: Location | None = None,
+    cityjson: Location | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     work: Location | None = None,
@@ -34,16 +40,21 @@ def detect(
     """The objects in a raster's path or URL, or in an xarray DataArray, one a row.
 
     Options are those of the command: gsd, bands, min_score, method, chunk, halo, device, sampler,
-    seed, diameter, width, length and set.
+    seed, diameter, width, length and set. `footprints` to `cityjson` name the further files that
+    the models of buildings can write.
 
     Without `workers` or `scheduler`, it runs on the current dask client if there is one,
     else on threads of this process. Workers on other machines need a `work` folder that all share.
     """
     checked = DetectOptions.checked(_given(options))
+    products = Products(footprints, segments, terrain, surface, cityjson)
+    products.check_places(scene, aoi)
     with _work_folder(work) as folder:
         detection = open_detection(scene, model, checked, folder, aoi)
+        products.check_possible(detection)
         with _workers(workers, scheduler) as pool:
             detection.run(pool)
+        products.write(detection)
         table = detection.table()
         detection.clean_up()
     return to_geodataframe(table, detection.scene.grid.crs)
@@ -111,5 +122,5 @@ def _workers(workers: int | None, scheduler: str | None) -> AbstractContextManag
 
         with suppress(ValueError):
             return nullcontext(DaskWorkers(default_client()))
-    # Not processes: they would run an unguarded script again, each from its top.
+    # Not processes: they take seconds to start, and each would need a copy of an array.
     return nullcontext(InProcess(usual_worker_count(), local_gpus()))

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeVar
 
-from mppflow.errors import MppflowError, RunError
 from mppflow.pipeline.cluster import Workers, connect
 from mppflow.pipeline.stages import Run
 from mppflow.pipeline.work import remove_runs
 from mppflow.progress import Progress, silent
-from mppflow.scenes.failures import cause_of, label_of
+from mppflow.scenes.failures import failing_to, label_of
 from mppflow.storage import filesystem, is_remote
 
 Opened = TypeVar("Opened", bound=Run)
@@ -65,21 +64,22 @@ class FileRequest(ABC, Generic[Opened, Told]):
     @contextmanager
     def publishing(self, run: Opened, *others: str | None) -> Iterator[None]:
         """The work is removed only once the output and the `others` stand."""
-        outputs = [output for output in (self.output, *others) if output]
-        for output in outputs:
-            _remove_partial_files(output)
-        try:
+        with writing_files(self.output, *others):
             yield
-        except MppflowError:
-            raise
-        except Exception as error:  # the errors of botocore and GDAL share no base with OSError
-            raise RunError(
-                f"cannot write {' or '.join(map(label_of, outputs))} ({cause_of(error)}): "
-                "make room or restore access, and run again; finished work is kept"
-            ) from error
         run.clean_up()
         if not self.work:  # the parts of runs with other settings are of no more use either
             remove_runs(self.work_folder)
+
+
+@contextmanager
+def writing_files(*locations: str | None) -> Iterator[None]:
+    """Clears away what a killed run left of them, and names them in any failure."""
+    outputs = [location for location in locations if location]
+    for output in outputs:
+        _remove_partial_files(output)
+    remedy = "make room or restore access, and run again; finished work is kept"
+    with failing_to(f"write {' or '.join(map(label_of, outputs))}", remedy):
+        yield
 
 
 def _remove_partial_files(location: str) -> None:

@@ -65,8 +65,7 @@ class Request(FileRequest[Detection, Summary]):
         for name, given in (("scene", self.scene), ("area of interest", self.aoi)):
             if given and os.path.realpath(given) == os.path.realpath(self.output):
                 raise SettingsError(f"the output would replace the {name}: give another name")
-        taken = {"scene": self.scene, "area of interest": self.aoi, "output": self.output}
-        self.products.check_places(taken)
+        self.products.check_places(self.scene, self.aoi, self.output)
         if not self.scheduler:
             device_of(InProcess(gpus=local_gpus()), self.options.device)
         detection = open_detection(self.scene, self.model, self.options, self.work_folder, self.aoi)

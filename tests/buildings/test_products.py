@@ -114,6 +114,21 @@ def test_cityjson_holds_closed_solids_that_face_outwards(folder):
     assert city["metadata"]["referenceSystem"].endswith("/32631")
 
 
+def test_python_writes_the_files_that_the_command_does(folder, tmp_path):
+    files = {name: tmp_path / file for name, file in FILES.items()}
+    assert len(mppflow.detect(folder / "dsm.tif", "buildings", workers=0, **files)) == 3
+    for name in ("t.tif", "s.tif", "c.json"):
+        assert (tmp_path / name).read_bytes() == (folder / name).read_bytes()
+    assert read_table(tmp_path / "f.gpkg").equals(read_table(folder / "f.gpkg"))
+
+
+def test_python_refuses_what_the_command_does(folder, tmp_path):
+    with pytest.raises(mppflow.MppflowError, match="would replace the scene"):
+        mppflow.detect(folder / "dsm.tif", "buildings", terrain=folder / "dsm.tif")
+    with pytest.raises(mppflow.MppflowError, match="use --model buildings-segments"):
+        mppflow.detect(folder / "dsm.tif", "buildings", segments=tmp_path / "walls.gpkg")
+
+
 def test_densities_are_those_of_the_area_of_interest(folder, tmp_path, run):
     yard = geopandas.GeoSeries(on_map([(25, 25, 40, 40, 0)]), crs=32631)
     yard.to_file(tmp_path / "yard.gpkg")

@@ -15,6 +15,7 @@ from relearning.labelled import write_labelled, write_scene
 import mppflow
 from mppflow.catalog.exporting import query
 from mppflow.errors import RunError, SceneError, SettingsError
+from mppflow.flows.detect import detect_flow
 from mppflow.flows.ingest import ingest_flow
 from mppflow.flows.relearn import relearn_flow
 from mppflow.flows.steps import Cluster
@@ -70,6 +71,16 @@ def test_detect_is_a_flow_if_an_api_is_configured(
 
     once = dict.fromkeys(["open", "stage", "reconcile", "score", "publish"], 1)
     assert eventually(tries) == once | {"anneal": 3}
+
+
+def test_the_further_files_of_buildings_are_parameters_of_the_flow(run, tmp_path, last_run):
+    scene, terrain = tmp_path / "town.tif", tmp_path / "terrain.tif"
+    run("simulate", "-o", scene, "--model", "buildings", "--size", 96)
+    run("detect", scene, "--model", "buildings", "-o", tmp_path / "b.csv", "--terrain", terrain)
+    first = terrain.read_bytes()
+    terrain.unlink()
+    detect_flow(**last_run("mppflow-detect")["parameters"])
+    assert terrain.read_bytes() == first
 
 
 def test_track_is_a_flow_that_its_recorded_parameters_repeat(

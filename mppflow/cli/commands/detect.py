@@ -1,12 +1,10 @@
-import os
 import time
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, shared
+from mppflow.cli.options import ADAPTING, shared, stated
 
 
 @click.command()
@@ -23,7 +21,7 @@ from mppflow.cli.options import ADAPTING, shared
 @click.option("--terrain", metavar="FILE.tif", help="Buildings: also write the bare ground.")
 @click.option("--surface", metavar="FILE.tif", help="Likewise, with the modelled roofs on it.")
 @click.option("--cityjson", metavar="FILE.json", help="Buildings: also write them as solids.")
-@click.option("--prefect", is_flag=True, help="Run as a Prefect flow, even without a server.")
+@shared("prefect")
 @click.option("--timings", is_flag=True, help="Also print the core-seconds of each step.")
 def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) -> None:
     """Find the objects in SCENE, a raster's path or URL, and write their table.
@@ -32,40 +30,18 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
     does only the work that is missing.
     """
     started = time.time()
-    from mppflow.cli.progress import progress_display
+    from mppflow.cli.running import carry_out
     from mppflow.pipeline.options import DetectOptions
     from mppflow.pipeline.products.products import Products
     from mppflow.pipeline.request import Request
 
-    given = {name: value for name, value in given.items() if value is not None}
+    given = stated(given)
     options = {name: given.pop(name) for name in DetectOptions.model_fields if name in given}
     products = Products(**{field.name: given.pop(field.name, None) for field in fields(Products)})
     request = Request(
         scene, output, options=DetectOptions.checked(options), products=products, **given
     )
-    with progress_display() as progress:
-        if prefect or _has_prefect_api():
-            request.open()  # bad input is refused in one line, before a server is started
-            from mppflow.flows.detect import run_request
-
-            summary = run_request(request, progress, started)
-        else:
-            summary = request.run(progress, started)
+    summary = carry_out(request, "detect", prefect, started)
     for step, seconds in summary.core_seconds.items() if timings else ():
         click.echo(f"{step}: {seconds:.2f} core-seconds", err=True)
     click.echo(summary, err=True)
-
-
-def _has_prefect_api() -> bool:
-    """Importing Prefect takes seconds, so it is asked only if a file of its settings is there."""
-    if "PREFECT_API_URL" in os.environ:
-        return bool(os.environ["PREFECT_API_URL"])
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
-    profiles = Path(os.environ.get("PREFECT_PROFILES_PATH", home / "profiles.toml"))
-    files = (profiles, Path(".env"), Path("prefect.toml"), Path("pyproject.toml"))
-    signs = (b"PREFECT_API_URL", b"[api]", b"api.url", b"[tool.prefect")
-    if not any(s in path.read_bytes() for path in files if path.is_file() for s in signs):
-        return False
-    from mppflow.flows.detect import configured_api
-
-    return bool(configured_api())

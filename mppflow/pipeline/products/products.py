@@ -1,14 +1,16 @@
 """The further files that a run may ask for."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from mppflow.errors import SettingsError
 from mppflow.evidence.elevation import Elevation
 from mppflow.pipeline.detection import Detection
+from mppflow.pipeline.publishing import writing_files
+from mppflow.storage import Location
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.writing import check_output, check_writable
 
@@ -19,16 +21,25 @@ _SUFFIXES = {"terrain": (".tif", ".tiff"), "surface": (".tif", ".tiff"), "cityjs
 class Products:
     """Each is a location, and is named as its option is."""
 
-    footprints: str | None = None
-    segments: str | None = None
-    terrain: str | None = None
-    surface: str | None = None
-    cityjson: str | None = None
+    footprints: Location | None = None
+    segments: Location | None = None
+    terrain: Location | None = None
+    surface: Location | None = None
+    cityjson: Location | None = None
 
-    def check_places(self, taken: dict[str, str | None]) -> None:
-        """`taken` are the run's other files, by what they are."""
-        owners = {os.path.realpath(place): name for name, place in taken.items() if place}
-        for name, place in self._wanted():
+    @property
+    def wanted(self) -> dict[str, str]:
+        return {name: os.fspath(place) for name, place in vars(self).items() if place}
+
+    def check_places(self, scene: Any, aoi: Any, output: str | None = None) -> None:
+        """No file may be written over another of the run's. Inputs need not be files."""
+        taken = {"scene": scene, "area of interest": aoi, "output": output}
+        owners = {
+            os.path.realpath(place): name
+            for name, place in taken.items()
+            if isinstance(place, str | os.PathLike)
+        }
+        for name, place in self.wanted.items():
             owner = owners.setdefault(os.path.realpath(place), f"file of --{name}")
             if owner != f"file of --{name}":
                 raise SettingsError(f"--{name} would replace the {owner}: give another name")
@@ -40,7 +51,7 @@ class Products:
 
     def check_possible(self, detection: Detection) -> None:
         evidence, title = detection.model.settings.evidence, detection.model.title
-        for name, _ in self._wanted():
+        for name in self.wanted:
             if not isinstance(evidence, Elevation):
                 raise SettingsError(f"{title} gives no --{name}: use --model buildings")
             if name == "segments" and not evidence.has_segments:
@@ -52,7 +63,7 @@ class Products:
                 )
 
     def write(self, detection: Detection) -> None:
-        if not any(self._wanted()):
+        if not self.wanted:
             return
         from mppflow.pipeline.products.cityjson import write_cityjson
         from mppflow.pipeline.products.footprints import footprints_of
@@ -62,16 +73,13 @@ class Products:
         scene, grid, table = detection.scene, detection.scene.grid, detection.table()
         observer: Any = detection.observer
         houses, read = houses_of(table, grid), partial(observer.heights_and_terrain, scene)
-        if self.footprints:
-            detection.write([footprints_of(table, houses, grid)], self.footprints)
-        if self.segments:
-            detection.write(detection.tables("lines"), self.segments)
-        if self.terrain:
-            write_heights(self.terrain, scene, read, None)
-        if self.surface:
-            write_heights(self.surface, scene, read, houses)
-        if self.cityjson:
-            write_cityjson(self.cityjson, table, houses, grid)
-
-    def _wanted(self) -> Iterator[tuple[str, str]]:
-        return ((name, place) for name, place in asdict(self).items() if place)
+        writers: dict[str, Callable[[str], object]] = {
+            "footprints": lambda to: detection.write([footprints_of(table, houses, grid)], to),
+            "segments": lambda to: detection.write(detection.tables("lines"), to),
+            "terrain": lambda to: write_heights(to, scene, read, None),
+            "surface": lambda to: write_heights(to, scene, read, houses),
+            "cityjson": lambda to: write_cityjson(to, table, houses, grid),
+        }
+        for name, place in self.wanted.items():
+            with writing_files(place):
+                writers[name](place)
