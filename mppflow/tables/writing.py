@@ -13,7 +13,7 @@ from pyproj import CRS
 
 from mppflow.errors import TableError
 from mppflow.storage import Location, atomic_file, filesystem, is_remote
-from mppflow.tables.formats import WRITTEN, Target, format_of
+from mppflow.tables.formats import WRITTEN, Target, format_of, suffix_of
 from mppflow.tables.placing import square_metres_in_image
 from mppflow.tables.schema import BATCH_ROWS, FORMAT_VERSION, conformed, schema_with
 
@@ -24,9 +24,11 @@ _LOOSE_PARTS = 256  # small parts cost far more memory than their rows, until th
 
 
 def check_output(location: Location) -> None:
-    """Refuse, before any work is done, a place that `write_table` could not write."""
+    """Refuse, before any work is done, a place that `write_table` cannot or must not write."""
     format_of(location, WRITTEN)
     check_writable(location)
+    if suffix_of(location) == ".gpkg" and not is_remote(location):
+        format_of(location, WRITTEN).check_replaceable(location)
 
 
 def check_writable(location: Location) -> None:

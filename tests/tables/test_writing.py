@@ -217,3 +217,13 @@ def test_a_later_format_or_a_cut_file_is_refused(tmp_path, scene, monkeypatch, s
     write(scene, path)
     with pytest.raises(TableError, match="upgrade mppflow"):
         read_table(path)
+
+
+def test_a_geopackage_of_several_layers_is_not_replaced(tmp_path):
+    scene, path = make_scene(tmp_path, "utm"), tmp_path / "project.gpkg"
+    for _ in range(2):  # a table of our own is
+        write_table([], path, scene.grid.crs)
+    pyogrio.write_dataframe(read_table(path)[["geometry"]], path, layer="roads")
+    with pytest.raises(TableError, match="layers objects, roads"):
+        write_table([], path, scene.grid.crs)
+    assert len(pyogrio.list_layers(path)) == 2

@@ -14,7 +14,7 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
 from mppflow.errors import TableError
-from mppflow.storage import Location
+from mppflow.storage import Location, filesystem
 from mppflow.tables.access import local_file
 from mppflow.tables.formats import Target, suffix_of
 from mppflow.tables.layer import Layer, from_frame
@@ -73,6 +73,19 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
         if suffix == ".fgb" and not _is_finished(named):
             raise TableError(f"cannot write {target.location} to its end: check the disk's space")
         os.replace(named, path)
+
+
+def check_replaceable(location: Location) -> None:
+    """Other tools add a layer to a GeoPackage, so a user may expect its layers to stay."""
+    try:
+        layers = [name for name, shape in pyogrio.list_layers(filesystem(location)[1]) if shape]
+    except DataSourceError:  # it is absent, or no GeoPackage
+        return
+    if len(layers) > 1:
+        raise TableError(
+            f"{location} holds the layers {', '.join(layers)}, and would be replaced whole: "
+            "give another name"
+        )
 
 
 def _wkt(crs: CRS) -> str:
