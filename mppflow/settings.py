@@ -1,9 +1,8 @@
 """Settings that are checked strictly, and explain what is wrong with them."""
 
-import difflib
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import (
@@ -15,16 +14,9 @@ from pydantic import (
     model_validator,
 )
 
-from mppflow.errors import SettingsError
+from mppflow.errors import SettingsError, suggestion
 from mppflow.storage import Location
 from mppflow.text import read_text
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The remedy for an unknown name."""
-    names = sorted(known)
-    close = difflib.get_close_matches(word.lower(), names, n=1)
-    return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(names)}"
 
 
 def path_as_text(value: Any) -> Any:

@@ -9,8 +9,7 @@ import shapely
 
 from mppflow.catalog.records import Result
 from mppflow.catalog.selecting import Selection
-from mppflow.errors import SettingsError
-from mppflow.settings import suggestion
+from mppflow.errors import SettingsError, suggestion
 
 GROUPS = ("area", "date", "scene", "model")
 

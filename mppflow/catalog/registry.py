@@ -12,8 +12,7 @@ from mppflow.catalog import layout
 from mppflow.catalog.folder import Folder
 from mppflow.catalog.journal import Journal
 from mppflow.catalog.records import Stored
-from mppflow.errors import CatalogError
-from mppflow.settings import suggestion
+from mppflow.errors import CatalogError, suggestion
 
 if TYPE_CHECKING:
     from mppflow.models.model import Model

@@ -21,8 +21,7 @@ from mppflow.catalog.catalog import Catalog
 from mppflow.catalog.extent import Extent
 from mppflow.catalog.parts import columns_of, corners_of, read_part, rows_of
 from mppflow.catalog.records import Result, SceneRecord
-from mppflow.errors import CatalogError
-from mppflow.settings import suggestion
+from mppflow.errors import CatalogError, suggestion
 
 
 class Filters(Extent):

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from mppflow.energy.term import Term
 from mppflow.energy.terms import BUILT_IN
+from mppflow.errors import TermError, suggestion
 from mppflow.shapes.marks import MarkRanges
 
 RADIUS = 16.0
@@ -29,9 +30,15 @@ class WeightedTerm:
 def weighted(
     term: Term | str, weight: float, name: str = "", radius: float = RADIUS, **parameters: float
 ) -> WeightedTerm:
-    term = BUILT_IN[term] if isinstance(term, str) else term
-    if unknown := parameters.keys() - term.defaults.keys():
-        raise ValueError(f"the term '{term.kind}' has no parameter '{min(unknown)}'")
+    if isinstance(term, str):
+        if term not in BUILT_IN:
+            raise TermError(f"unknown term '{term}': {suggestion(term, BUILT_IN)}")
+        term = BUILT_IN[term]
+    if not isinstance(term, Term):
+        raise TermError("a function is no term yet: put @term() above it")
+    for unknown in sorted(parameters.keys() - term.defaults.keys()):
+        remedy = suggestion(unknown, term.defaults) if term.defaults else "remove it"
+        raise TermError(f"'{term.kind}' has no parameter '{unknown}': {remedy}")
     values = tuple(float(value) for value in (term.defaults | parameters).values())
     return WeightedTerm(name or term.kind, term, float(weight), values, float(radius))
 

@@ -8,6 +8,7 @@ from enum import IntEnum
 from typing import Any
 
 from mppflow.energy.arithmetic import Value
+from mppflow.errors import TermError
 
 
 class Pooling(IntEnum):
@@ -61,12 +62,14 @@ def term(
     directed: bool = False,
 ) -> Callable[[Callable[..., Value]], Term]:
     """Make a term of a function of one, two or three objects."""
+    if callable(objects):
+        raise TermError("term needs its brackets: write @term()")
     if objects not in (1, 2, 3) or (objects != 2 and (by_confidence or touching or directed)):
-        raise ValueError(
+        raise TermError(
             "a term takes 1, 2 or 3 objects; by_confidence, touching and directed need 2"
         )
     if objects == 3 and pooling != Pooling.MIN:
-        raise ValueError("a term of three objects must be pooled by Pooling.MIN")
+        raise TermError("a term of three objects must be pooled by Pooling.MIN")
     return lambda formula: Term(
         formula, objects, pooling, is_data, by_confidence, touching, directed
     )

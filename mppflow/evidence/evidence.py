@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from mppflow.energy.maps import Sites
-from mppflow.settings import Settings, suggestion
+from mppflow.errors import suggestion
+from mppflow.settings import Settings
 from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.objects import Objects
 from mppflow.shapes.window import Window

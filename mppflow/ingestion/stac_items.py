@@ -8,12 +8,11 @@ from typing import Any
 from urllib.parse import urljoin, urlsplit
 
 from mppflow.catalog.boxes import Box
-from mppflow.errors import SceneError
+from mppflow.errors import SceneError, suggestion
 from mppflow.ingestion.candidates import Candidate, Projection, state_of
 from mppflow.ingestion.files import is_image
 from mppflow.ingestion.settings import IngestSettings
 from mppflow.ingestion.tokens import without_tokens
-from mppflow.settings import suggestion
 from mppflow.storage import is_remote
 
 Document = dict[str, Any]

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from mppflow.errors import SettingsError
+from mppflow.errors import SettingsError, suggestion
 from mppflow.models.model import Model
 from mppflow.models.settings import ModelSettings, Sizes
-from mppflow.settings import suggestion
 from mppflow.shapes.marks import MarkRanges
 
 Span = tuple[float, float]

@@ -12,10 +12,10 @@ import tomli_w
 from safetensors import SafetensorError, deserialize
 
 from mppflow.energy.energy import Energy, WeightedTerm
-from mppflow.errors import ModelError, SettingsError
+from mppflow.errors import ModelError, SettingsError, suggestion
 from mppflow.models.settings import CONSTANT, FORMAT, EnergySettings, ModelSettings
 from mppflow.sampler.schedule import Schedule
-from mppflow.settings import read_toml, suggestion
+from mppflow.settings import read_toml
 from mppflow.storage import Location, filesystem, read_bytes, write_bytes
 from mppflow.text import read_text
 
@@ -69,6 +69,8 @@ class Model:
 
     def with_terms(self, *terms: WeightedTerm) -> "Model":
         """The same model with more terms in its energy."""
+        if not all(isinstance(entry, WeightedTerm) for entry in terms):
+            raise ModelError("a term needs a weight: give with_terms(weighted(my_term, 1.0))")
         taken = {entry.name for entry in (*self.energy.terms, *self.scoring.terms)}
         names = [CONSTANT, *taken, *(entry.name for entry in terms)]
         if twice := [name for name in names if names.count(name) > 1]:
@@ -84,8 +86,11 @@ class Model:
         )
 
     def save(self, folder: Location) -> None:
-        if self.own_terms:
+        if not self.energy.is_built_in:
             raise ModelError("a model holds no code, so it cannot be saved with your own terms")
+        if self.own_terms:
+            scoring = self.scoring if self.settings.scoring else None
+            return self.with_energy(self.energy, scoring).save(folder)
         root = os.fspath(folder).rstrip("/")
         if self.weights:
             write_bytes(f"{root}/{WEIGHTS_FILE}", self.weights)

@@ -9,11 +9,12 @@ from pydantic import Field, NonNegativeFloat, SerializeAsAny, field_validator, m
 from mppflow.energy.energy import RADIUS, Energy, WeightedTerm, weighted
 from mppflow.energy.maps import FLOOR
 from mppflow.energy.terms import BUILT_IN
+from mppflow.errors import suggestion
 from mppflow.evidence.evidence import Evidence, evidence_of
 from mppflow.models.tracks import TrackSettings
 from mppflow.sampler.jumps import jump_names
 from mppflow.sampler.schedule import Schedule
-from mppflow.settings import Settings, suggestion
+from mppflow.settings import Settings
 from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.objects import Shape
 

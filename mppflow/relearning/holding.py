@@ -24,7 +24,8 @@ class Division(NamedTuple):
         missing = max(LEAST_HELD - held, 0) + max(LEAST_TAUGHT - taught, 0)
         return (
             f"a fair comparison needs {LEAST_HELD} scenes with objects that the model has not "
-            f"learned from, and {LEAST_TAUGHT} others to learn from; label {missing} more"
+            f"learned from, and {LEAST_TAUGHT} others to learn from; "
+            f"there are {held} and {taught}: label {missing} more"
         )
 
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mppflow.errors import SettingsError
-from mppflow.settings import suggestion
+from mppflow.errors import SettingsError, suggestion
 from mppflow.shapes.objects import Objects
 from mppflow.simulation import places
 

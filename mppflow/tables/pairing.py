@@ -30,6 +30,8 @@ def labelled_images(folder: Location) -> list[tuple[str, str]]:
         )
     labels = _label_candidates(_subfolder(folder, LABEL_FOLDERS) or image_folder)
     if missing := sorted(images.keys() - labels.keys()):
+        if not labels and PurePosixPath(str(folder)).name == "images":
+            raise TableError(f"{folder} holds no labels: give the folder of images/ and labels/")
         more = f" (nor have {len(missing) - 1} more images)" if len(missing) > 1 else ""
         raise TableError(
             f"{images[missing[0]][0]} has no label file{more}: add {missing[0]}.txt, .csv, "

@@ -9,7 +9,7 @@ from statistics import fmean
 from typing import Protocol
 
 from mppflow.energy.energy import Energy
-from mppflow.errors import ModelError, SettingsError, TableError
+from mppflow.errors import ModelError, SettingsError, TableError, suggestion
 from mppflow.evaluation.metrics import summarise
 from mppflow.learning import contrastive, linear, margin, pseudolikelihood
 from mppflow.learning.cases import Case
@@ -17,7 +17,6 @@ from mppflow.learning.examples import Example
 from mppflow.models.model import Model
 from mppflow.models.recipes import starting_scoring
 from mppflow.progress import Progress, silent
-from mppflow.settings import suggestion
 from mppflow.training.assessing import assess_cases, tolerance_of
 from mppflow.training.calibrating import with_best_peaks, with_calibrated_energy
 from mppflow.training.card import card_of, extent_of

@@ -1,6 +1,5 @@
 """What the commands `train` and `learn` ask for: from a folder of data to a stored model."""
 
-import os
 import re
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal
@@ -9,7 +8,7 @@ import torch
 from pydantic import Field, field_validator
 
 from mppflow.errors import SettingsError
-from mppflow.models.model import CARD_FILE, SETTINGS_FILE, WEIGHTS_FILE, Model, load_model
+from mppflow.models.model import Model, load_model
 from mppflow.models.settings import ModelSettings, Sizes
 from mppflow.progress import Progress, silent
 from mppflow.settings import Bands, Names, Settings
@@ -21,6 +20,7 @@ from mppflow.training.fitting import MEGAPIXELS, refit, require_network
 from mppflow.training.network import discard_checkpoints
 from mppflow.training.splitting import read_split
 from mppflow.training.starting import simulated_examples, starting_model
+from mppflow.training.storing import check_output, store
 
 RESOLUTION = 0.5
 HABITS = {"near_infrared", "heavy_noise", "within"}  # a model keeps these for its next fit
@@ -104,7 +104,7 @@ class TrainingRequest(Settings):
             simulated=simulated,
             credit=credit,
         )
-        model.save(self.output)
+        store(model, self.output)
         if self.steps:
             discard_checkpoints(checkpoint)
         return model
@@ -134,18 +134,3 @@ def next_version(name: str, base: Model | None) -> str:
         return ModelSettings.model_fields["version"].default
     version = base.settings.version
     return str(int(version) + 1) if version.isdecimal() else f"{version}.1"
-
-
-def check_output(output: str) -> None:
-    system, path = filesystem(output)
-    if system.isfile(path):
-        raise SettingsError(f"{output} is a file, and a model is a folder: choose another -o")
-    is_model = any(system.exists(f"{path}/{name}") for name in (WEIGHTS_FILE, SETTINGS_FILE))
-    if system.exists(f"{path}/{CARD_FILE}") and not is_model:
-        raise SettingsError(
-            f"{output} is no model, and its {CARD_FILE} would be overwritten: choose another -o"
-        )
-    if not is_remote(output):
-        nearest = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise SettingsError(f"nothing can be written in {nearest}: choose another -o")

@@ -22,7 +22,8 @@ from mppflow.scenes.scene import Scene
 from mppflow.tables.pairing import image_files, is_folder
 from mppflow.text import read_text
 from mppflow.training.card import card_without_figures
-from mppflow.training.request import TrainingRequest, check_output, next_version
+from mppflow.training.request import TrainingRequest, next_version
+from mppflow.training.storing import check_output, store
 
 TILE = 512
 CHOICE = 16  # tiles that are looked at for each one that is learned from
@@ -55,7 +56,7 @@ class UnlabelledRequest(TrainingRequest):
         )
         making = [f"All but one weight: from {base.title}.", _account(found), f"Seed: {self.seed}."]
         model = replace(model, card=card_without_figures(model, making, credit))
-        model.save(self.output)
+        store(model, self.output)
         return model, making[1]
 
     @property

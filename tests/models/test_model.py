@@ -1,6 +1,6 @@
 import pytest
 
-from mppflow import load_model
+from mppflow import MppflowError, load_model
 from mppflow.errors import ModelError
 from mppflow.models.running import predictor_of
 from mppflow.terms import term, weighted
@@ -62,3 +62,30 @@ def test_a_users_term_changes_the_key_and_is_never_saved(tmp_path):
     assert len({one.key, other.key, load_model().key}) == 3
     with pytest.raises(ModelError, match="no code"):
         one.save(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["vehicles", "plantation"])
+def test_an_added_built_in_term_is_saved(tmp_path, name):
+    model = load_model(name).with_terms(weighted("alignment", 0.3, name="crosswise", turn=1.571))
+    model.save(tmp_path)
+    stored = load_model(tmp_path)
+    assert (stored.energy, stored.scoring) == (model.energy, model.scoring)
+
+
+def bare(y, limit=1.0):
+    return y.length - limit
+
+
+@pytest.mark.parametrize(
+    ("slip", "remedy"),
+    [
+        (lambda: term(bare), "brackets"),
+        (lambda: weighted(bare, 1), "@term"),
+        (lambda: weighted("alignmnt", 1), "did you mean 'alignment'"),
+        (lambda: weighted(term()(bare), 1, limt=3), "did you mean 'limit'"),
+        (lambda: load_model().with_terms(term()(bare)), "weighted"),
+    ],
+)
+def test_slips_in_adding_a_term_are_explained(slip, remedy):
+    with pytest.raises(MppflowError, match=remedy):
+        slip()
