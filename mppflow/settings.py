@@ -50,6 +50,11 @@ def read_toml(location: Location) -> dict[str, Any]:
         raise SettingsError(f"{location} is not valid TOML: {error}; mend that line") from error
 
 
+def _in_brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 and "\n" not in text else f"this {type(value).__name__}"
+
+
 class Settings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -68,9 +73,9 @@ class Settings(BaseModel):
             return cls.model_validate(values)
         except ValidationError as error:
             first = error.errors()[0]
-            cause = first["msg"].removeprefix("Value error, ")
+            cause = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
             if first["type"] not in ("value_error", "missing"):
-                cause += f", not {first['input']!r}"
+                cause += f", not {_in_brief(first['input'])}"
             place = ".".join(map(str, first["loc"]))
             parts = (str(origin), place, cause)
             raise SettingsError(": ".join(part for part in parts if part)) from error

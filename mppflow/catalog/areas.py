@@ -1,6 +1,7 @@
 """Named polygons to select and count by. An object is in the area that holds its centre."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,6 @@ from numpy.typing import NDArray
 
 from mppflow.catalog.boxes import Box
 from mppflow.catalog.parts import corners_of
-from mppflow.storage import Location
 
 SLIVER = 1e-6  # degrees; a scene that merely borders an area does not cover it
 
@@ -48,7 +48,7 @@ class Areas:
         return held
 
 
-def read_areas(location: Location) -> Areas:
+def read_areas(area: Any) -> Areas:
     from mppflow.tables.named_areas import areas_on_earth  # here, since it loads pandas
 
-    return Areas(areas_on_earth(location))
+    return Areas(areas_on_earth(area))

@@ -38,7 +38,7 @@ def count_objects(selection: Selection, by: Sequence[str]) -> list[dict[str, Any
 
 def _in_all(selection: Selection, result: Result) -> dict[str, int]:
     filters = selection.filters
-    if not (filters.bbox or filters.area or filters.min_score):
+    if not (filters.bbox or selection.areas or filters.min_score):
         return {"": result.count}
     count = sum(map(len, selection.rows(result, columns=[])))
     return {"": count} if count or not _seen(selection, result).is_empty else {}

@@ -4,9 +4,9 @@ Records rule out scenes, row group statistics rule out the rest. Rows come from 
 never change, so a query sees one moment of the catalogue whatever is written meanwhile.
 """
 
+import logging
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,11 @@ from mppflow.catalog.parts import columns_of, corners_of, read_part, rows_of
 from mppflow.catalog.records import Result, SceneRecord
 from mppflow.errors import CatalogError, suggestion
 
+log = logging.getLogger(__name__)
+
 
 class Filters(Extent):
-    area: str | Path | None = None  # a file of polygons
+    area: Any = None  # polygons: their file, or whatever `detect` takes as its aoi
     scenes: tuple[str, ...] = ()  # names, ids or patterns
     models: tuple[str, ...] = ()
     min_score: float | None = Field(None, ge=0, le=1)
@@ -39,7 +41,8 @@ class Filters(Extent):
 class Selection:
     def __init__(self, catalog: Catalog, filters: Filters) -> None:
         self._folder, self.filters = catalog.folder, filters
-        self.areas: Areas | None = read_areas(filters.area) if filters.area else None
+        has_area = filters.area is not None and str(filters.area) != ""
+        self.areas: Areas | None = read_areas(filters.area) if has_area else None
         records = [scene for scene in catalog.records().values() if not scene.is_removed]
         results = [(record, record.result) for record in records if record.result]
         for pattern in filters.scenes:
@@ -55,6 +58,14 @@ class Selection:
         self.scenes = sorted(
             (pair for pair in results if self._wants(*pair)), key=lambda pair: pair[0].file or ""
         )
+        self._warn_of_undated([result for _, result in results])
+        if results and not self.scenes:
+            log.warning("none of the %d scenes meets the filters", len(results))
+
+    def _warn_of_undated(self, results: list[Result]) -> None:
+        undated = sum(result.datetime is None for result in results)
+        if undated and not self.filters.covers(None):
+            log.warning("scenes without a date lie in no period: %d are left out", undated)
 
     def _wants(self, record: SceneRecord, result: Result) -> bool:
         filters = self.filters

@@ -1,6 +1,7 @@
 """The command line. Commands import the library only once they run, so that --help is instant."""
 
 import importlib
+import logging
 import os
 import pkgutil
 import signal
@@ -61,7 +62,14 @@ def _repeat_lost_signal(lost: Any) -> None:
         sys.__unraisablehook__(lost)
 
 
+class _Labelled(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return f"{record.levelname.capitalize()}: {record.message}"
+
+
 def main() -> None:
+    if logging.lastResort:
+        logging.lastResort.setFormatter(_Labelled())
     sys.unraisablehook = _repeat_lost_signal
     # A plain kill unwinds like Ctrl-C, so that workers and partial files are cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))

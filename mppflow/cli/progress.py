@@ -1,8 +1,9 @@
 """Progress on standard error: bars on a terminal, a few plain lines in a log."""
 
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, TaskID
@@ -33,7 +34,27 @@ def progress_display() -> Iterator[Progress]:
             last_line = time.monotonic()
 
     try:
-        yield show_bar if console.is_terminal else show_line
+        with _announcing_compilation(console):
+            yield show_bar if console.is_terminal else show_line
     finally:
         if tasks:
             bars.stop()
+
+
+def _announcing_compilation(console: Console) -> AbstractContextManager[object]:
+    if "numba" not in sys.modules:  # this command compiles nothing, and need not load it
+        return nullcontext()
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        has_spoken = False
+
+        def on_start(self, event: object) -> None:
+            if not self.has_spoken:
+                self.has_spoken = True
+                console.print("compiling for this model: once, in up to a minute", highlight=False)
+
+        def on_end(self, event: object) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Announcer())

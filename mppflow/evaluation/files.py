@@ -13,13 +13,13 @@ from mppflow.errors import SettingsError, TableError
 from mppflow.evaluation.matching import Matches, match_outlines
 from mppflow.evaluation.options import USUAL_IOU
 from mppflow.evaluation.planes import common_plane
-from mppflow.storage import Location
+from mppflow.storage import IMAGE_SUFFIXES, Location
 from mppflow.tables.classes import answering, choose_classes
 from mppflow.tables.formats import name_of
 from mppflow.tables.geometry import mended
 from mppflow.tables.labels import read_labels
 from mppflow.tables.layer import Layer
-from mppflow.tables.pairing import IMAGE_SUFFIXES, is_folder, label_files, table_files
+from mppflow.tables.pairing import is_folder, label_files, table_files
 
 log = logging.getLogger(__name__)
 

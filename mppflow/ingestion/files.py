@@ -20,9 +20,8 @@ from mppflow.ingestion.candidates import (
     state_of,
 )
 from mppflow.ingestion.tokens import without_tokens
-from mppflow.storage import filesystem, is_remote
+from mppflow.storage import IMAGE_SUFFIXES, filesystem, is_remote
 
-IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".img", ".ntf", ".zarr")
 # Files beside an image that hold its georeferencing or its mask, in either case.
 _AFTER_NAME = (".aux.xml", ".msk", "w")
 _AFTER_STEM = (".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj", ".rpb", "_rpc.txt")

@@ -54,7 +54,8 @@ class Summary:
         if self.out_of_date:
             notes.append(
                 f"Another model or other options made {self.out_of_date:,} of the unchanged "
-                "scenes: --redo does them again."
+                "scenes: --redo does them again, in place of their objects. "
+                "Keep each kind of object in a catalogue of its own."
             )
         if self.model != self.current_model:
             notes.append(

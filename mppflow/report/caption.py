@@ -33,7 +33,10 @@ def caption_for(
 
     write(unit, upper, _shortened(scene.name, 70), weight="bold")
     kind = _shortened(", ".join(found.models), 40)
-    write(unit, lower, f"{len(found):,} object{'s' * (len(found) != 1)}{kind and ' · ' + kind}")
+    count, noun = len(found), "object"
+    if (track := found.measures.get("track")) is not None:
+        count, noun = len(np.unique(track[track >= 0])), "track"
+    write(unit, lower, f"{count:,} {noun}{'s' * (count != 1)}{kind and ' · ' + kind}")
 
     right = width - unit
     if metres:

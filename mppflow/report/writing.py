@@ -8,8 +8,8 @@ from mppflow.progress import Progress, silent
 from mppflow.report.batches import Batches
 from mppflow.report.comparison import compare
 from mppflow.report.detections import place_detections
-from mppflow.report.native import open_native
 from mppflow.report.page import page
+from mppflow.scenes.native import open_native
 from mppflow.scenes.scene import Scene
 from mppflow.storage import Location, filesystem, write_bytes
 from mppflow.tables.classes import choose_classes

@@ -29,6 +29,7 @@ from mppflow.text import read_text
 
 MAX_BLOCK_BYTES = 2**30
 _LOSSY = ("JPEG", "WEBP", "JXL")
+_VIDEO = (".mp4", ".mov", ".avi", ".mkv", ".webm")
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,18 @@ class RasterFile:
 
     def _why_not(self, cause: str) -> str:
         if any(words in cause for words in ("No such file", "does not exist", "code: 404")):
+            if "*" in self.label:
+                return f"{self.label} is a pattern: name one image, or use `mppflow ingest`"
             return f"{self.label} does not exist: check the path"
         if "not recognized as" not in cause:
             return f"cannot open {self.label} ({cause}): check that it is complete and reachable"
         if os.path.isdir(self.location):
             return f"{self.label} is a folder: name one image in it, or use `mppflow ingest`"
+        if self.label.lower().endswith(_VIDEO):
+            return (
+                f"{self.label} is a video: give `mppflow track` a folder of its frames, "
+                "from ffmpeg -i VIDEO frames/%06d.png"
+            )
         return f"{self.label} is not a raster image: give a GeoTIFF, JPEG 2000, PNG, JPEG or VRT"
 
     def _describe(self, dataset: Any) -> Header:
@@ -156,6 +164,11 @@ class BandFiles:
 
     def header(self) -> Header:
         first, *others = headers = [file.header() for file in self.files]
+        if all(len(header.bands) >= 3 for header in headers):
+            raise SceneError(
+                f"a list is the bands of one scene, but {self.files[0].label} and the rest are "
+                "whole colour images: give one at a time"
+            )
         for file, other in zip(self.files[1:], others, strict=True):
             if (other.bounds, other.georeference) != (first.bounds, first.georeference):
                 raise SceneError(

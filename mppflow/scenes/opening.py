@@ -15,15 +15,13 @@ from mppflow.scenes.heights import open_relief
 from mppflow.scenes.kinds import ELEVATION, declared_kind, looks_like_heights
 from mppflow.scenes.picture import Picture
 from mppflow.scenes.planning import check_size, metres, plan_grid
-from mppflow.scenes.readers import is_zarr, open_source
+from mppflow.scenes.readers import open_source
 from mppflow.scenes.sample import Patches, calibrate, sample_digest
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.source import Header, Source
 from mppflow.scenes.versions import digest
 
 READING_VERSION = 1  # raised when the same file would give other pixels, so that no work is reused
-
-_is_zarr, _open_source = is_zarr, open_source  # the names that `tracking` imports
 
 
 def open_scene(

@@ -20,7 +20,7 @@ def open_source(source: Any) -> tuple[Source, Header]:
 
         reader = GivenArray(source)
     elif is_zarr(location := _location(source)):
-        from mppflow.scenes.arrays import ZarrStore
+        from mppflow.scenes.stores import ZarrStore
 
         reader = ZarrStore(location)
     else:

@@ -1,6 +1,5 @@
 """Areas of interest."""
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,7 +28,9 @@ def read_aoi(source: Any, grid: "Grid") -> shapely.Geometry:
     `source` is a vector file, a GeoDataFrame or GeoSeries, a GeoJSON mapping or a shapely geometry.
     Coordinates with no stated CRS are the scene's or, if those miss, longitude and latitude.
     """
-    layer = _layer(source)
+    from mppflow.tables.named_areas import layer_of  # here, since it loads pandas
+
+    layer = layer_of(source)
     area = _area(layer)
     if grid.crs is None and not layer.may_be_pixels:
         raise TableError(
@@ -46,24 +47,6 @@ def read_aoi(source: Any, grid: "Grid") -> shapely.Geometry:
     raise OutsideAreaError(
         f"{layer.location} does not meet the scene: check its place, CRS and axis order"
     )
-
-
-def _layer(source: Any) -> "Layer":
-    # Imported here, so that a detection without an area does not load pandas.
-    import pandas as pd
-
-    from mppflow.tables.formats.geojson import from_document
-    from mppflow.tables.layer import Layer, from_frame
-    from mppflow.tables.reading import read_layer
-
-    name = "the area of interest"
-    if isinstance(source, str | os.PathLike):
-        return read_layer(source)
-    if isinstance(source, shapely.Geometry):
-        return Layer(name, np.array([source]), pd.DataFrame(), None, certain=False)
-    if hasattr(source, "crs") and hasattr(source, "geometry"):
-        return from_frame(source, name)
-    return from_document(getattr(source, "__geo_interface__", source), name)
 
 
 def _area(layer: "Layer") -> shapely.Geometry:

@@ -1,12 +1,17 @@
 """The polygons of a file, named by a `name` or `id` column, or else numbered from 1."""
 
+import os
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import shapely
 
 from mppflow.errors import TableError
 from mppflow.storage import Location
+from mppflow.tables.formats.geojson import from_document
 from mppflow.tables.geometry import LONLAT, Geometries, mended, to_lonlat
-from mppflow.tables.layer import Layer
+from mppflow.tables.layer import Layer, from_frame
 from mppflow.tables.reading import read_layer
 
 NAME_COLUMNS = ("name", "id")
@@ -15,16 +20,32 @@ PIECES = 200  # of an outline, so that it keeps its course in another CRS
 NamedAreas = dict[str, shapely.Geometry]
 
 
-def areas_on_earth(location: Location) -> NamedAreas:
+def layer_of(area: Any) -> Layer:
+    """Of a vector file, a GeoDataFrame or GeoSeries, a GeoJSON mapping or a shapely geometry."""
+    name = "the area of interest"
+    if isinstance(area, str | os.PathLike):
+        return read_layer(area)
+    if isinstance(area, shapely.Geometry):
+        return Layer(name, np.array([area]), pd.DataFrame(), None, certain=False)
+    if hasattr(area, "crs") and hasattr(area, "geometry"):
+        return from_frame(area, name)
+    if isinstance(area, tuple):
+        raise TableError(f"{name} is a tuple: give shapely.box(left, bottom, right, top)")
+    return from_document(getattr(area, "__geo_interface__", area), name)
+
+
+def areas_on_earth(area: Any) -> NamedAreas:
     """In longitude and latitude."""
-    layer = read_layer(location)
+    layer = layer_of(area)
     (names, outlines), crs = _polygons(layer), layer.crs or LONLAT
     west, _, east, _ = shapely.total_bounds(outlines)
     if not crs.equals(LONLAT, ignore_axis_order=True) or 180 < max(-west, east) <= 360:
         with np.errstate(invalid="ignore"):
             outlines = to_lonlat(densified(outlines), crs)
     if not (np.abs(shapely.bounds(outlines)) <= (180, 90, 180, 90)).all():
-        raise TableError(f"{location} has coordinates that are not on the Earth: state its CRS")
+        raise TableError(
+            f"{layer.location} has coordinates that are not on the Earth: state its CRS"
+        )
     return _joined(names, mended(outlines))
 
 

@@ -5,11 +5,10 @@ from collections.abc import Collection
 from pathlib import PurePosixPath
 
 from mppflow.errors import TableError
-from mppflow.storage import Location, filesystem, is_remote
+from mppflow.storage import IMAGE_SUFFIXES, Location, filesystem, is_remote
 from mppflow.tables.access import entry_type
 from mppflow.tables.formats import READ
 
-IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".zarr")
 LABEL_FOLDERS = ("labels", "labeltxt", "annotations")
 TRUTH_MARKS = (".truth", ".labels")
 _NOT_LABELS = ("readme", "license", "licence", "classes")

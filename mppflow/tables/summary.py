@@ -1,5 +1,6 @@
 """What stands in an area: how many, how dense, how large and which way."""
 
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,6 +24,9 @@ MARKS = ["length_m", "width_m", "heading_deg"]
 def summary_by_area(table: Location, areas: Location | None, min_score: float = 0) -> pd.DataFrame:
     layer = read_layer(table)
     layer = layer[layer.scores >= min_score]
+    if "frame" in layer.attributes and layer.attributes["frame"].nunique() > 1:
+        message = "%s holds tracks, and an object counts once for each frame that it is in"
+        logging.getLogger(__name__).warning(message, layer.location)
     marks = layer.attributes.reindex(columns=MARKS).apply(pd.to_numeric, errors="coerce")
     # Every object of the image then lies in the area of interest, so its size is enough.
     searched = layer.metadata.get("aoi_m2") if areas is None else None

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mppflow.errors import SceneError
-from mppflow.report.native import open_native
+from mppflow.scenes.native import open_native
 from mppflow.scenes.opening import open_scene
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.versions import digest

@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 from mppflow.errors import SceneError
 from mppflow.scenes.acquisition import acquisition_time
 from mppflow.scenes.failures import label_of
-from mppflow.scenes.opening import _is_zarr, _open_source
+from mppflow.scenes.readers import is_zarr, open_source
 from mppflow.scenes.source import Header, Source
-from mppflow.storage import filesystem, is_remote
-from mppflow.tables.pairing import IMAGE_SUFFIXES
+from mppflow.storage import IMAGE_SUFFIXES, filesystem, is_remote
 from mppflow.tracking.pages import page_count, pages_of
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,7 @@ class Listed(NamedTuple):
 def list_frames(frames: Any) -> list[Listed]:
     """In the order of their times if each has its own, and otherwise of their names' numbers."""
     frames = [frames] if isinstance(frames, str | os.PathLike) else frames
-    is_stack = not isinstance(frames, Sequence) or (len(frames) == 1 and _is_zarr(str(frames[0])))
+    is_stack = not isinstance(frames, Sequence) or (len(frames) == 1 and is_zarr(str(frames[0])))
     if is_stack:
         from mppflow.tracking.stacks import slices_of
 
@@ -49,7 +48,7 @@ def list_frames(frames: Any) -> list[Listed]:
 
 
 def _listed(given: Any) -> Listed:
-    return _described(given, *_open_source(given))
+    return _described(given, *open_source(given))
 
 
 def _described(given: Any, source: Source, header: Header) -> Listed:
@@ -75,7 +74,7 @@ def _with_pages(files: list[Listed]) -> list[Listed]:
 
 
 def _expanded(location: str) -> list[str]:
-    if location.startswith(("http://", "https://")) or _is_zarr(location):
+    if location.startswith(("http://", "https://")) or is_zarr(location):
         return [location]
     system, path = filesystem(location)
     if system.isdir(path):

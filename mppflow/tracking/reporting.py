@@ -16,7 +16,7 @@ from mppflow.report.page import page
 from mppflow.report.writing import check_output
 from mppflow.scenes.files import RasterFile
 from mppflow.scenes.grid import Grid
-from mppflow.scenes.opening import _is_zarr
+from mppflow.scenes.readers import is_zarr
 from mppflow.storage import Location, filesystem, write_bytes
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.geometry import centres
@@ -34,7 +34,7 @@ from mppflow.tracking.pages import page_count
 
 def is_sequence(source: str, table: Location) -> bool:
     """A folder or a pattern is one. A stack is if the table has tracks in several frames."""
-    if _is_zarr(source) or _has_pages(source):
+    if is_zarr(source) or _has_pages(source):
         return has_tracks(layer := read_any(table)) and len(set(layer.text(("frame",)))) > 1
     if ":" in source and not source.startswith("s3://"):
         return False

@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 
 from mppflow.errors import SceneError
-from mppflow.scenes.arrays import _bare, _split
 from mppflow.scenes.failures import label_of, reading
+from mppflow.scenes.stores import open_node, store_and_inner
 
 TIME_NAMES = ("time", "frame", "t")
 
@@ -17,7 +17,7 @@ def slices_of(stack: Any) -> tuple[str, list[xr.DataArray]]:
     """Its name and its frames, still lazy. Without a dimension named for time, the first is."""
     name = str(getattr(stack, "name", None) or "stack")
     if isinstance(stack, str | os.PathLike):
-        name = PurePosixPath(_split(label_of(os.fspath(stack)))[0]).stem
+        name = PurePosixPath(store_and_inner(label_of(os.fspath(stack)))[0]).stem
         stack = _opened(os.fspath(stack))
     if isinstance(stack, xr.Dataset):
         stacks = [str(key) for key in stack if stack[key].ndim >= 3]
@@ -41,19 +41,11 @@ def slices_of(stack: Any) -> tuple[str, list[xr.DataArray]]:
 
 
 def _opened(location: str) -> xr.Dataset | xr.DataArray:
-    import zarr
-
-    store, inner = _split(location)
-    store = store if ":" in store else os.path.abspath(store)
     with reading(label_of(location)):
         try:
-            is_array = isinstance(node := zarr.open(store, path=inner, mode="r"), zarr.Array)
+            node, _, variable = open_node(
+                location if ":" in location else os.path.abspath(location)
+            )
         except FileNotFoundError:
             raise SceneError(f"{label_of(location)} is no zarr store: check the path") from None
-        if is_array and not inner:
-            return _bare(node)
-        group, variable = os.path.split(inner) if is_array else (inner, "")
-        options: Any = {"decode_coords": "all", "mask_and_scale": False, "consolidated": False}
-        dataset = xr.open_zarr(store, group=group or None, chunks=None, **options)
-        dataset = dataset.set_coords([name for name in ("spatial_ref",) if name in dataset])
-        return dataset[variable] if variable else dataset
+        return node[variable] if variable else node

@@ -135,3 +135,17 @@ def test_a_box_query_loads_no_heavy_library(folder, tmp_path):
 def test_bad_queries_get_one_line(folder, run, words, message):
     result = run("query", folder, *words.split())
     assert result.exit_code == 1 and message in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_an_area_may_be_given_in_memory(folder, areas):
+    expected, frame = sorted(query(folder, area=areas).id), geopandas.read_file(areas)
+    assert 0 < len(expected) < 625
+    assert sorted(query(folder, area=frame).id) == expected
+    assert sorted(query(folder, area=frame.to_crs(4326).union_all()).id) == expected
+
+
+def test_scenes_that_a_query_misses_are_mentioned(folder, caplog):
+    query(folder, scenes="june")
+    assert not caplog.text
+    query(folder, start="2030")
+    assert "1 are left out" in caplog.text and "none of the 5 scenes" in caplog.text

@@ -128,3 +128,8 @@ def test_help_imports_nothing_heavy():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "detect" in result.stdout
     assert " numpy\n" not in result.stderr
+
+
+def test_several_scenes_are_sent_to_ingest(run, town, tmp_path):
+    result = run("detect", town, town, "-o", tmp_path / "cars.parquet")
+    assert result.exit_code and "mppflow ingest" in result.stderr and not os.listdir(tmp_path)

@@ -6,7 +6,7 @@ from PIL import Image
 
 from mppflow.report import batches
 from mppflow.report.detections import place_detections
-from mppflow.report.native import open_native
+from mppflow.scenes.native import open_native
 from mppflow.storage import read_bytes
 
 

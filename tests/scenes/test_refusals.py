@@ -131,3 +131,11 @@ def test_the_real_traps(shared):
         assert scene.read(scene.grid.bounds)[1].all(), path
     for path in shared.glob("buildings/*/d[st]m.tif"):
         assert "elevation model" in refusal(path)
+
+
+def test_several_scenes_or_a_video_are_sent_to_their_commands(tmp_path):
+    dates = [save(tmp_path / f"{year}.tif", ground.pixels()) for year in (2018, 2020)]
+    assert "one at a time" in refusal(dates)
+    assert "mppflow ingest" in refusal(tmp_path / "*.tif")
+    (tmp_path / "flight.mp4").write_bytes(bytes(64))
+    assert "ffmpeg" in refusal(tmp_path / "flight.mp4")

@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import geopandas
 import numpy as np
@@ -72,3 +73,11 @@ def test_the_command_takes_the_whole_image_and_a_least_score(tmp_path):
 def test_a_table_that_does_not_know_its_ground_needs_an_area(tmp_path):
     with pytest.raises(TableError, match="give --area"):
         summary_by_area(written(tmp_path, "utm", suffix=".csv")[0], None)
+
+
+def test_tracks_are_counted_with_a_warning(tmp_path, caplog):
+    table, _ = written(tmp_path, "utm")
+    summary_by_area(table, None)
+    assert not caplog.text
+    summary_by_area(next(Path(__file__).parents[1].glob("promises/tracks-1/*.parquet")), None)
+    assert "once for each frame" in caplog.text

@@ -7,7 +7,9 @@ import click
 from mppflow.cli.options import ADAPTING, shared, stated
 
 
-@click.command()
+@click.command(
+    short_help="Find the objects in one scene.", context_settings={"allow_extra_args": True}
+)
 @click.argument("scene")
 @click.option("-o", "--output", required=True, metavar="OUT", help="The suffix picks the format.")
 @click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
@@ -30,6 +32,10 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
     does only the work that is missing.
     """
     started = time.time()
+    if others := click.get_current_context().args:
+        raise click.UsageError(
+            f"Got {len(others) + 1} scenes: give one, or their folder to 'mppflow ingest'."
+        )
     from mppflow.cli.running import carry_out
     from mppflow.pipeline.options import DetectOptions
     from mppflow.pipeline.products.products import Products

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mppflow.evaluation.tracks import TrackMetrics
 
 
-@click.command()
+@click.command(short_help="Score detections against the truth.")
 @click.argument("detections")
 @click.argument("truth")
 @shared("iou", "within", "classes")

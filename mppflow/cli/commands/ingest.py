@@ -5,7 +5,7 @@ import click
 from mppflow.cli.options import ADAPTING, shared, stated
 
 
-@click.command()
+@click.command(short_help="Add new and changed scenes to a catalogue.")
 @click.argument("source")
 @click.option("--catalog", required=True, metavar="DIR", help="A folder or an s3:// prefix.")
 @click.option("--model", metavar="NAME|DIR", help="Instead of the catalogue's current model.")

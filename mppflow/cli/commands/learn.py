@@ -6,7 +6,7 @@ from mppflow.cli.options import ADAPTING, shared, stated
 from mppflow.cli.training import fit_and_report, fitting_options
 
 
-@click.command()
+@click.command(short_help="Fit a model's energy, scores and thresholds.")
 @click.argument("data")
 @click.option("-o", "--output", required=True, metavar="MODEL", help="The folder to write.")
 @click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")

@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 
-@click.command()
+@click.command(short_help="Take objects, or counts, from a catalogue.")
 @click.argument("catalog")
 @click.option("-o", "--output", help="Where to write; the suffix gives the format.")
 @click.option("--bbox", metavar="W,S,E,N", help="Objects that touch this box, in degrees.")

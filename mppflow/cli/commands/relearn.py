@@ -5,7 +5,7 @@ import click
 from mppflow.cli.options import shared, stated
 
 
-@click.command()
+@click.command(short_help="Refit a catalogue's model, and promote it if it is better.")
 @click.argument("data")
 @click.option("--catalog", required=True, metavar="DIR", help="A folder or an s3:// prefix.")
 @click.option("--network-steps", type=int, metavar="N", help="Also fine-tune the network [0].")

@@ -6,7 +6,7 @@ import click
 from mppflow.cli.options import shared, stated
 
 
-@click.command()
+@click.command(short_help="Show detections on their scene.")
 @click.argument("detections")
 @click.option(
     "--scene",

@@ -1,7 +1,7 @@
 import click
 
 
-@click.command()
+@click.command(short_help="Ingest and relearn on a schedule.")
 @click.argument("config", metavar="CONFIG.toml")
 @click.option("--check", is_flag=True, help="Only check the file, and list its schedules.")
 def serve(config: str, check: bool) -> None:

@@ -1,7 +1,7 @@
 import click
 
 
-@click.command()
+@click.command(short_help="Write a simulated scene and its truth.")
 @click.option(
     "-o",
     "--output",

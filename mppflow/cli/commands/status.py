@@ -5,7 +5,7 @@ import click
 MOST_LISTED = 20
 
 
-@click.command()
+@click.command(short_help="Show the state of a catalogue's scenes.")
 @click.argument("catalog")
 @click.option("--all", "everything", is_flag=True, help="List every scene.")
 @click.option("--json", "as_json", is_flag=True, help="Print every scene's record as JSON.")

@@ -1,7 +1,7 @@
 import click
 
 
-@click.command()
+@click.command(short_help="Print the count, density and sizes in each area.")
 @click.argument("table")
 @click.option("--area", "--aoi", metavar="FILE", help="Polygons, one row each [what was searched].")
 @click.option("--min-score", type=click.FloatRange(0, 1), help="Objects that score at least this.")

@@ -6,7 +6,7 @@ import click
 from mppflow.cli.options import ADAPTING, shared
 
 
-@click.command()
+@click.command(short_help="Follow moving objects through frames.")
 @click.argument("frames", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="OUT", help="The suffix picks the format.")
 @click.option("--lines", metavar="FILE", help="Also write one line a track, in any table format.")

@@ -8,7 +8,7 @@ STEPS, FINE_TUNING_STEPS = 2000, 500
 SHAPES = ("rectangle", "ellipse", "disc", "point")
 
 
-@click.command()
+@click.command(short_help="Train a model on labelled images.")
 @click.argument("data")
 @click.option("-o", "--output", required=True, metavar="MODEL", help="The folder to write.")
 @click.option("--model", metavar="NAME|DIR", help="Fine-tune this model [start afresh].")

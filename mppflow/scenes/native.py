@@ -1,4 +1,4 @@
-"""A scene opened at its own resolution, since a report should show all the detail there is."""
+"""A scene opened at its own resolution, for reports and for frames."""
 
 import contextlib
 import math
