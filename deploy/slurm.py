@@ -47,6 +47,9 @@ def read_arguments() -> argparse.Namespace:
 def cluster_of(given: argparse.Namespace, security: Security) -> SLURMCluster:
     workers = 1 if given.gpu else given.cores
     flags = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    if given.show:  # the script needs a scheduler's address, but no node will call it
+        scheduler["host"] = "127.0.0.1"
     return SLURMCluster(
         job_name="mppflow",
         queue=given.queue,
@@ -61,7 +64,7 @@ def cluster_of(given: argparse.Namespace, security: Security) -> SLURMCluster:
         worker_extra_args=flags + ["--resources", "GPU=1"] * given.gpu,
         security=security,
         shared_temp_directory=str(Path.cwd()),  # for the workers' key, which only this user reads
-        scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        scheduler_options=scheduler,
     )
 
 

@@ -219,11 +219,14 @@ def test_a_later_format_or_a_cut_file_is_refused(tmp_path, scene, monkeypatch, s
         read_table(path)
 
 
-def test_a_geopackage_of_several_layers_is_not_replaced(tmp_path):
+def test_a_geopackage_with_a_layer_of_the_users_is_not_replaced(tmp_path):
     scene, path = make_scene(tmp_path, "utm"), tmp_path / "project.gpkg"
     for _ in range(2):  # a table of our own is
         write_table([], path, scene.grid.crs)
     pyogrio.write_dataframe(read_table(path)[["geometry"]], path, layer="roads")
-    with pytest.raises(TableError, match="layers objects, roads"):
+    with pytest.raises(TableError, match="objects, roads"):
         write_table([], path, scene.grid.crs)
     assert len(pyogrio.list_layers(path)) == 2
+    pyogrio.write_dataframe(pyogrio.read_dataframe(path, "roads"), lone := tmp_path / "roads.gpkg")
+    with pytest.raises(TableError, match="roads"):
+        write_table([], lone, scene.grid.crs)

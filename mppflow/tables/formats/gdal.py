@@ -81,10 +81,10 @@ def check_replaceable(location: Location) -> None:
         layers = [name for name, shape in pyogrio.list_layers(filesystem(location)[1]) if shape]
     except DataSourceError:  # it is absent, or no GeoPackage
         return
-    if len(layers) > 1:
+    if set(layers) - {LAYER}:
         raise TableError(
-            f"{location} holds the layers {', '.join(layers)}, and would be replaced whole: "
-            "give another name"
+            f"{location} holds other layers than a table's ({', '.join(layers)}), "
+            "and would be replaced whole: give another name"
         )
 
 
