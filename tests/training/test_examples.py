@@ -145,7 +145,7 @@ def test_dota_is_read_as_its_own_files_say(shared, tmp_path):
     assert np.abs(example.pixels - np.array(Image.open(tmp_path / "P0050.jpg"), float)).mean() < 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_labels_follow_a_softened_copy(seed):
     pixels = np.zeros((90, 140, 3), np.uint8)
     pixels[60:66, 100:112] = 200
