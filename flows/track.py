@@ -36,9 +36,12 @@ def track_flow(
 
 def run_request(request: TrackRequest, progress: Progress, started: float) -> TrackSummary:
     """The flow as the command runs it."""
+    frames = list(map(label_of, request.frames[:MOST_RECORDED]))
+    if unrecorded := len(request.frames) - len(frames):
+        frames.append(f"and {unrecorded} more")  # no file, so a repeat fails and replaces nothing
     with as_command(request, progress, started):
         return track_flow(
-            list(map(label_of, request.frames[:MOST_RECORDED])),
+            frames,
             label_of(request.output),
             label_of(request.model),
             request.options.model_dump(mode="json", exclude_defaults=True, by_alias=True),

@@ -12,7 +12,7 @@ import fsspec
 from mppflow.errors import SettingsError
 
 Location = str | os.PathLike[str]
-IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".img", ".ntf", ".zarr")
+IMAGE_SUFFIXES = (".tif", ".tiff", ".jp2", ".png", ".jpg", ".jpeg", ".vrt", ".zarr")
 
 
 def is_remote(location: Location) -> bool:

@@ -12,14 +12,14 @@ from mppflow.pipeline.publishing import FileRequest, Told
 def carry_out(request: FileRequest[Any, Told], flow: str, prefect: bool, started: float) -> Told:
     """`flow` names the request's module in `mppflow.flows`."""
     with progress_display() as progress:
-        if not prefect and not _has_prefect_api():
+        if not prefect:
             return request.run(progress, started)
         request.open()  # bad input is refused in one line, before a server is started
         module = importlib.import_module(f"mppflow.flows.{flow}")
         return module.run_request(request, progress, started)
 
 
-def _has_prefect_api() -> bool:
+def has_prefect_api() -> bool:
     """Importing Prefect takes seconds, so it is asked only if a file of its settings is there."""
     if "PREFECT_API_URL" in os.environ:
         return bool(os.environ["PREFECT_API_URL"])

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import shared
+from mppflow.cli.options import shared, stated
 
 METHODS = ("auto", "pseudolikelihood", "contrastive", "margin", "linear")
 
@@ -39,7 +39,7 @@ def fit_and_report(given: dict[str, Any]) -> None:
     from mppflow.training.card import figures_in
     from mppflow.training.request import TrainingRequest
 
-    request = TrainingRequest.checked({k: value for k, value in given.items() if value is not None})
+    request = TrainingRequest.checked(stated(given))
     with progress_display() as progress:
         model = request.run(progress)
     click.echo(f"{request.output}: {model.title}\n{figures_in(model.card)}", err=True)

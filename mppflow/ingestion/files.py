@@ -22,6 +22,7 @@ from mppflow.ingestion.candidates import (
 from mppflow.ingestion.tokens import without_tokens
 from mppflow.storage import IMAGE_SUFFIXES, filesystem, is_remote
 
+SUFFIXES = (*IMAGE_SUFFIXES, ".img", ".ntf")
 # Files beside an image that hold its georeferencing or its mask, in either case.
 _AFTER_NAME = (".aux.xml", ".msk", "w")
 _AFTER_STEM = (".tfw", ".pgw", ".jgw", ".j2w", ".wld", ".prj", ".rpb", "_rpc.txt")
@@ -76,7 +77,7 @@ def _is_there(system: AbstractFileSystem, path: str) -> bool:
 
 
 def is_image(name: str) -> bool:
-    return name.lower().endswith(IMAGE_SUFFIXES)
+    return name.lower().endswith(SUFFIXES)
 
 
 def _candidate(location: str, states: dict[str, str]) -> Candidate:

@@ -116,7 +116,7 @@ def _picture(
     image = _with_dots(image, objects[~outlined, :2] * zoom, inks[~outlined], dot)
     if outlined.any():
         figure, axes = blank_sheet(*size)
-        line = float(np.clip(0.06 * zoom * np.median(objects[outlined, LENGTH]), 0.9, 3))
+        line = float(np.clip(zoom * np.median(objects[outlined, LENGTH]) / 12, 0.9, 3))
         outlines = list(corners(objects[outlined]) * zoom)
         curved = np.flatnonzero(np.broadcast_to(is_round, len(objects))[outlined])
         for index, ring in zip(curved, rings(objects[outlined][curved], "ellipse"), strict=True):

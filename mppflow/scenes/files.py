@@ -1,5 +1,6 @@
 """Sources that GDAL reads: one file with all the bands, or one file a band."""
 
+import logging
 import os
 import uuid
 from collections.abc import Iterator
@@ -165,9 +166,10 @@ class BandFiles:
     def header(self) -> Header:
         first, *others = headers = [file.header() for file in self.files]
         if all(len(header.bands) >= 3 for header in headers):
-            raise SceneError(
-                f"a list is the bands of one scene, but {self.files[0].label} and the rest are "
-                "whole colour images: give one at a time"
+            logging.getLogger(__name__).warning(
+                "a list is the bands of one scene, so only the first band of %s and of each other "
+                "file is read: if they are different scenes, give one at a time",
+                self.files[0].label,
             )
         for file, other in zip(self.files[1:], others, strict=True):
             if (other.bounds, other.georeference) != (first.bounds, first.georeference):

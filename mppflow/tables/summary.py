@@ -16,7 +16,7 @@ from mppflow.tables.layer import Layer
 from mppflow.tables.named_areas import NamedAreas, areas_in_pixels, areas_on_earth, densified
 from mppflow.tables.reading import read_layer
 
-WHOLE_IMAGE, SEARCHED = "image", "aoi"
+WHOLE_IMAGE = "image"
 PERCENTILES = (10, 50, 90)
 MARKS = ["length_m", "width_m", "heading_deg"]
 
@@ -33,7 +33,7 @@ def summary_by_area(table: Location, areas: Location | None, min_score: float = 
     rows = []
     for name, area, near, outlines in _in_metres(layer, areas):
         held = marks.iloc[near[shapely.intersects_xy(area, *centres(outlines).T)]]
-        name, size = (SEARCHED, searched) if searched else (name, area.area)
+        size = searched or area.area
         row = {"area": name, "hectares": size / 1e4, "count": len(held)}
         row |= {"per_hectare": 1e4 * len(held) / size, "cover": _cover(area, outlines, size)}
         rows.append(row | _spreads(held))

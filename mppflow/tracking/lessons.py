@@ -20,6 +20,7 @@ from mppflow.tracking.learning import learn
 from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.samples import labelled_sample, read_truth
 from mppflow.tracking.tracking import Tracking, open_tracking
+from mppflow.training.storing import store
 
 
 class Lessons(Run):
@@ -72,7 +73,7 @@ class LearnRequest(FileRequest[Lessons, str]):
         name = re.sub(r"[^\w.-]+", "-", folder).lstrip(".-") or "movers"
         model, account = learn(run.model, run.samples, name, self.options.seed)
         with self.publishing(run):
-            model.save(self.output)
+            store(model, self.output)
         return f"{account}, in {time.time() - started:.1f} s: {label_of(self.output)}"
 
 

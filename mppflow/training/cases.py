@@ -1,4 +1,4 @@
-"""Running the network over as many examples as a budget allows, clean and spoiled."""
+"""Running the network over as many examples as a budget allows, clean and degraded."""
 
 from collections.abc import Sequence
 from dataclasses import replace

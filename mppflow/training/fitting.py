@@ -135,7 +135,9 @@ def refit(
         fitted, after = richer, merit
     progress("calibration", 2, 3)
     copies, merit_name = (
-        (" and spoiled copies", "the mean of clean and noisy AP") if noisy else ("", "AP")
+        (" and noisy and softened copies", "the mean of clean and noisy AP")
+        if noisy
+        else ("", "AP")
     )
     verdict = f"{merit_name} went from {before:.3f} to {after:.3f}"
     making.append(f"Energy: {method} fit on {extent_of(taught)}{copies}; {verdict}.")

@@ -89,7 +89,9 @@ def test_track_is_a_flow_that_its_recorded_parameters_repeat(
     frames, table, mot = tmp_path / "frames", tmp_path / "tracks.parquet", tmp_path / "mot.txt"
     run("simulate", "-o", frames, "--model", "movers", "--size", 128, "--frames", 6)
     calls = failing(monkeypatch, Tracking, "anneal", RunError("a worker was lost"), times=1)
-    assert run("track", frames, "-o", table, "--mot", mot, "--no-register").exit_code == 0
+    assert (
+        run("track", frames, "-o", table, "--mot", mot, "--no-register", "--prefect").exit_code == 0
+    )
     assert len(calls) == 2
 
     found, flow_run = gpd.read_parquet(table), last_run("mppflow-track")

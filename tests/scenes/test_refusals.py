@@ -133,9 +133,10 @@ def test_the_real_traps(shared):
         assert "elevation model" in refusal(path)
 
 
-def test_several_scenes_or_a_video_are_sent_to_their_commands(tmp_path):
+def test_several_scenes_or_a_video_are_sent_to_their_commands(tmp_path, caplog):
     dates = [save(tmp_path / f"{year}.tif", ground.pixels()) for year in (2018, 2020)]
-    assert "one at a time" in refusal(dates)
+    open_scene(dates, 0.5)
+    assert "one at a time" in caplog.text
     assert "mppflow ingest" in refusal(tmp_path / "*.tif")
     (tmp_path / "flight.mp4").write_bytes(bytes(64))
     assert "ffmpeg" in refusal(tmp_path / "flight.mp4")

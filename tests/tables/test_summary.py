@@ -48,7 +48,6 @@ def test_a_table_knows_how_much_of_its_area_of_interest_is_in_the_image(tmp_path
     aoi = shapely.box(-15, 10, 40, 30) | shapely.box(70, 20, 100, 60)  # 2,000 px of it
     table, _ = written(tmp_path, place, objects=OBJECTS[[0, 1, 3]], aoi=aoi)
     (row,) = summary_by_area(table, None).to_dict("records")
-    assert row["area"] == "aoi"
     expected = {"hectares": 0.05, "per_hectare": 60, "cover": (48 + 120) / 2000}
     assert {name: row[name] for name in expected} == pytest.approx(expected, rel=0.02)
 
@@ -79,5 +78,5 @@ def test_tracks_are_counted_with_a_warning(tmp_path, caplog):
     table, _ = written(tmp_path, "utm")
     summary_by_area(table, None)
     assert not caplog.text
-    summary_by_area(next(Path(__file__).parents[1].glob("promises/tracks-1/*.parquet")), None)
+    summary_by_area(Path(__file__).parents[1] / "promises/tracks-1/tracks.parquet", None)
     assert "once for each frame" in caplog.text

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyogrio
 import pytest
+import rasterio.shutil
 import shapely
-from table_samples import PLACES, cars, make_scene, make_table
+from table_samples import PLACES, cars, fresh_scene, make_scene, make_table
 
 from mppflow.errors import RunError, TableError
 from mppflow.storage import filesystem
@@ -230,3 +231,7 @@ def test_a_geopackage_with_a_layer_of_the_users_is_not_replaced(tmp_path):
     pyogrio.write_dataframe(pyogrio.read_dataframe(path, "roads"), lone := tmp_path / "roads.gpkg")
     with pytest.raises(TableError, match="roads"):
         write_table([], lone, scene.grid.crs)
+    fresh_scene(tmp_path)
+    rasterio.shutil.copy(tmp_path / "utm.tif", ortho := tmp_path / "ortho.gpkg", driver="GPKG")
+    with pytest.raises(TableError, match="ortho"):
+        write_table([], ortho, scene.grid.crs)

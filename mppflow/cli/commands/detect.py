@@ -34,9 +34,10 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
     started = time.time()
     if others := click.get_current_context().args:
         raise click.UsageError(
-            f"Got {len(others) + 1} scenes: give one, or their folder to 'mppflow ingest'."
+            f"'{others[0]}' is one argument too many: give one scene, or a folder to "
+            "'mppflow ingest'."
         )
-    from mppflow.cli.running import carry_out
+    from mppflow.cli.running import carry_out, has_prefect_api
     from mppflow.pipeline.options import DetectOptions
     from mppflow.pipeline.products.products import Products
     from mppflow.pipeline.request import Request
@@ -47,7 +48,7 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
     request = Request(
         scene, output, options=DetectOptions.checked(options), products=products, **given
     )
-    summary = carry_out(request, "detect", prefect, started)
+    summary = carry_out(request, "detect", prefect or has_prefect_api(), started)
     for step, seconds in summary.core_seconds.items() if timings else ():
         click.echo(f"{step}: {seconds:.2f} core-seconds", err=True)
     click.echo(summary, err=True)

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, shared
+from mppflow.cli.options import ADAPTING, shared, stated
 
 
 @click.command(short_help="Follow moving objects through frames.")
@@ -44,7 +44,7 @@ def track(frames: tuple[str, ...], learn: tuple[str, ...], prefect: bool, **give
     from mppflow.tracking.request import TrackRequest
 
     given["registers"] = not given.pop("no_register")
-    given = {name: value for name, value in given.items() if value is not None}
+    given = stated(given)
     options = {name: given.pop(name) for name in TrackOptions.model_fields if name in given}
     given["options"] = TrackOptions.checked(options)
     if learn:

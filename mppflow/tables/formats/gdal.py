@@ -3,8 +3,10 @@
 import itertools
 import json
 import os
+import sqlite3
 import warnings
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,6 +23,7 @@ from mppflow.tables.layer import Layer, from_frame
 from mppflow.tables.schema import BATCH_ROWS, METADATA_KEY, checked_metadata, geometry_types
 
 LAYER = "objects"
+STYLES = "layer_styles"  # QGIS adds this to a table that has been styled
 DRIVERS = {
     ".gpkg": ("GPKG", {"GEOMETRY_NAME": "geometry"}),
     ".fgb": ("FlatGeobuf", {"SPATIAL_INDEX": "NO"}),  # its index is built wholly in memory
@@ -78,10 +81,13 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
 def check_replaceable(location: Location) -> None:
     """Other tools add a layer to a GeoPackage, so a user may expect its layers to stay."""
     try:
-        layers = [name for name, shape in pyogrio.list_layers(filesystem(location)[1]) if shape]
-    except DataSourceError:  # it is absent, or no GeoPackage
+        # Not through GDAL, whose list of vector layers leaves rasters out.
+        uri = Path(filesystem(location)[1]).absolute().as_uri()
+        with closing(sqlite3.connect(f"{uri}?mode=ro", uri=True)) as database:
+            layers = [name for (name,) in database.execute("SELECT table_name FROM gpkg_contents")]
+    except sqlite3.Error:  # it is absent, or no GeoPackage
         return
-    if set(layers) - {LAYER}:
+    if set(layers) - {LAYER, STYLES}:
         raise TableError(
             f"{location} holds other layers than a table's ({', '.join(layers)}), "
             "and would be replaced whole: give another name"
