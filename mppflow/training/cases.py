@@ -1,12 +1,10 @@
-"""Running the network over as many examples as a budget allows, clean and degraded."""
+"""Running the network over as many examples as a budget allows, clean and with noise."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
-from scipy import ndimage
 
 from mppflow.learning.augment import with_noise
 from mppflow.learning.cases import Case, case_of
@@ -47,30 +45,6 @@ def within_budget(examples: Sequence[Example], megapixels: float, seed: int = 0)
 def noisy_copy(example: Example, rng: np.random.Generator) -> Example:
     pixels = with_noise(np.divide(example.pixels, 255, dtype=np.float32), NOISE, rng)
     return replace(example, pixels=(pixels * 255).round().astype(np.uint8))
-
-
-def softened_copy(example: Example, rng: np.random.Generator) -> Example:
-    """As from another sensor: at another scale, blurred, and with less contrast."""
-    scale, blur = np.exp(rng.uniform(-0.35, 0.2)), rng.uniform(0, 0.9)
-    size = np.array(example.pixels.shape[1::-1])
-    scaled = np.maximum((size * scale).round(), 1).astype(int)
-    image = Image.fromarray(example.pixels).resize(tuple(scaled), Image.Resampling.BICUBIC)
-    pixels = ndimage.gaussian_filter(np.asarray(image, np.float32), (blur, blur, 0))
-    pixels = (pixels * rng.uniform(0.5, 1.2) + rng.uniform(0, 30)).clip(0, 255).round()
-    objects = example.objects * [*(scaled / size), scale, scale, 1]
-    return replace(example, pixels=pixels.astype(np.uint8), objects=objects, true_colour=None)
-
-
-def softened_cases(
-    model: Model, examples: Sequence[Example], seed: int, device: str, progress: Progress
-) -> list[Case]:
-    """A network is too sure of the scenes that it learned from for context to matter in them."""
-    predictor, cases = predictor_of(model, device), []
-    for index, example in enumerate(examples):
-        copy = softened_copy(example, np.random.default_rng([seed, index, 1]))
-        cases.append(case_of(copy, predictor))
-        progress("maps of softened copies", index + 1, len(examples))
-    return cases
 
 
 def cases_of(

@@ -20,7 +20,7 @@ from mppflow.progress import Progress, silent
 from mppflow.training.assessing import assess_cases, tolerance_of
 from mppflow.training.calibrating import with_best_peaks, with_calibrated_energy
 from mppflow.training.card import card_of, extent_of
-from mppflow.training.cases import Cases, cases_of, softened_cases, within_budget
+from mppflow.training.cases import Cases, cases_of, within_budget
 from mppflow.training.examples import digest_of
 from mppflow.training.network import with_trained_network
 from mppflow.training.splitting import has_objects
@@ -120,8 +120,6 @@ def refit(
     )
     cases, within = lessons.clean + lessons.noisy, tolerance_of(model, taught)
     energy = fit(model.energy, cases, within=within, seed=seed, progress=progress)
-    if noisy:
-        cases += softened_cases(model, taught, seed, device, progress)
 
     progress("calibration", 0, 3)
     kept = with_calibrated_energy(model, trials.clean)
@@ -135,9 +133,7 @@ def refit(
         fitted, after = richer, merit
     progress("calibration", 2, 3)
     copies, merit_name = (
-        (" and noisy and softened copies", "the mean of clean and noisy AP")
-        if noisy
-        else ("", "AP")
+        (" and noisy copies", "the mean of clean and noisy AP") if noisy else ("", "AP")
     )
     verdict = f"{merit_name} went from {before:.3f} to {after:.3f}"
     making.append(f"Energy: {method} fit on {extent_of(taught)}{copies}; {verdict}.")

@@ -143,17 +143,3 @@ def test_dota_is_read_as_its_own_files_say(shared, tmp_path):
     (example,) = read_examples(tmp_path, 0.5, gsd=0.5, label="vehicle")
     assert len(example.objects) == (tmp_path / "P0050.txt").read_text().count("-vehicle")
     assert np.abs(example.pixels - np.array(Image.open(tmp_path / "P0050.jpg"), float)).mean() < 1
-
-
-@pytest.mark.parametrize("seed", range(1, 5))
-def test_labels_follow_a_softened_copy(seed):
-    pixels = np.zeros((90, 140, 3), np.uint8)
-    pixels[60:66, 100:112] = 200
-    box = replace(PARK, pixels=pixels, objects=np.array([[106.0, 63, 6, 12, 0]]))
-    copy = cases.softened_copy(box, np.random.default_rng(seed))
-    light = copy.pixels[..., 0].astype(float) - copy.pixels[0, 0, 0]
-    rows, columns = np.nonzero(light > light.max() / 2)
-    x, y, width, length, _ = copy.objects[0]
-    assert copy.pixels.shape != pixels.shape
-    assert (columns.mean() + 0.5, rows.mean() + 0.5) == pytest.approx((x, y), abs=0.5)
-    assert len(rows) == pytest.approx(width * length, rel=0.25)
