@@ -38,7 +38,7 @@ def weighted(
         raise TermError("a function is no term yet: put @term() above it")
     for unknown in sorted(parameters.keys() - term.defaults.keys()):
         remedy = suggestion(unknown, term.defaults) if term.defaults else "remove it"
-        raise TermError(f"'{term.kind}' has no parameter '{unknown}': {remedy}")
+        raise TermError(f"the term '{term.kind}' has no parameter '{unknown}': {remedy}")
     values = tuple(float(value) for value in (term.defaults | parameters).values())
     return WeightedTerm(name or term.kind, term, float(weight), values, float(radius))
 

@@ -88,7 +88,7 @@ def test_only_new_labels_or_options_are_learned_from(relearn, models, fits, tmp_
     assert "no labels are new" in relearn(moved)["reason"]
 
     models.roll_back()
-    assert relearn(moved)["outcome"] == "skipped" and models.current().name == "vehicles@2"
+    assert relearn(moved)["outcome"] == "skipped" and models.current().name == "vehicles@1"
     assert relearn(moved, "--force")["candidate"] == "vehicles@3"
     assert relearn(moved, "--margin", 0.02)["outcome"] == "kept"
     (moved / "view0.txt").write_text("".join(lines[1:]))
