@@ -100,8 +100,6 @@ def ablate(model: Model, conditions: list[list[Case]]) -> None:
         )
         annealed = replace(annealed, constant=annealed.constant - shares.get(group, 0))
         variants[f"without `{group}`"] = model.with_energy(annealed, scoring)
-    if model.settings.surroundings:
-        variants["without `surroundings`"] = model.with_settings(surroundings=None)
     variants["scored by the annealed energy alone"] = alone
     variants["that, pruned in order of intensity"] = alone.with_settings(pruning="weakest")
     no_sweeps = model.settings.schedule.model_copy(update={"sweeps": 0})

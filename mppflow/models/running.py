@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from mppflow.energy.energy import Energy
 from mppflow.energy.item import LOGIT, Rows, best_looking_first, in_reading_order
 from mppflow.energy.maps import Sites, lay_out
-from mppflow.errors import ModelError, SettingsError
+from mppflow.errors import ModelError
 from mppflow.evidence.evidence import Ground, Observer
 from mppflow.models.model import Model
-from mppflow.models.settings import CONSTANT, SURROUNDINGS, ModelSettings
+from mppflow.models.settings import CONSTANT, ModelSettings
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.peaks import local_maxima, without_duplicates
 from mppflow.sampler.schedule import Schedule
@@ -104,20 +104,9 @@ def scored_rows(model: Model, rows: Rows) -> Scored:
     for entry, change in zip(energy.terms, changes.T, strict=True):
         shares[entry.group] = shares.get(entry.group, 0.0) - entry.weight * change
         is_data[entry.group] = entry.term.is_data
-    if settings.surroundings:
-        shares[SURROUNDINGS] = shares.get(SURROUNDINGS, 0.0) + _surroundings(model, rows)
-        is_data.setdefault(SURROUNDINGS, False)
     table = np.column_stack(list(shares.values()))
     score = settings.calibration.probability(table.sum(axis=1))
     return Scored(_objects(settings, rows), score, table, tuple(shares), tuple(is_data.values()))
-
-
-def _surroundings(model: Model, rows: Rows) -> NDArray[np.float64]:
-    from mppflow.network.surroundings import corrections
-
-    if not (settings := model.settings.surroundings) or not model.surroundings:
-        raise SettingsError(f"{model.title} has learned no surroundings: leave that setting out")
-    return settings.weight * corrections(model.surroundings, rows, settings.radius)
 
 
 def peak_rows(settings: ModelSettings, sites: Sites, window: Window) -> Rows:

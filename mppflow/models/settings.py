@@ -19,7 +19,7 @@ from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.objects import Shape
 
 FORMAT = 1
-CONSTANT, SURROUNDINGS = "constant", "surroundings"  # their names among a score's shares
+CONSTANT = "constant"  # its name among a score's shares
 
 
 class Sizes(Settings):
@@ -127,11 +127,6 @@ class Calibration(Settings):
         return np.exp(-np.logaddexp(0, -self.slope * evidence - self.intercept))
 
 
-class SurroundingsSettings(Settings):
-    weight: float = 1
-    radius: float = Field(default=128, gt=0, le=256)
-
-
 class LocalMaxima(Settings):
     smoothing: float = Field(default=0.125, ge=0, le=1 / 3)
     overlap: float = Field(default=0.4, ge=0, le=1)
@@ -157,7 +152,6 @@ class ModelSettings(Settings):
     localmax: LocalMaxima = LocalMaxima()
     energy: EnergySettings
     scoring: EnergySettings | None = None  # a richer energy, for the scores alone
-    surroundings: SurroundingsSettings | None = None  # a learned correction of those scores
     near_infrared: bool = False  # whether it sees NIR, red and green in a scene that has them
     heavy_noise: bool = True  # whether it is trained and fitted for very noisy images too
     within: float | None = Field(default=None, gt=0)  # metres from a labelled point to a hit

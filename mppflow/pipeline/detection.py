@@ -60,12 +60,12 @@ class Detection(Run):
         region = (
             bounds
             if aoi is None
-            else _box_round(aoi, max(2 * reach, model.scoring_reach)).clipped(bounds)
+            else _box_round(aoi, max(2 * reach, model.scoring.reach)).clipped(bounds)
         )
         layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
         self.observer = observer_of(model, scene, bounds, aoi)
         margin = self.observer.margin + 2 if self.observer else 0
-        self.layout = replace(layout, context=math.ceil(2 * model.scoring_reach), margin=margin)
+        self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach), margin=margin)
         self.chunks = self._chunks_worth_reading()
         self.count = self.valid_pixels = self.reused = 0
         self.seconds: Counter[str] = Counter()

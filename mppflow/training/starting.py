@@ -48,8 +48,7 @@ def starting_model(
     values: dict = {"name": name, "label": label, "resolution": resolution}
     if not same_shape or same_shape.sizes != sizes:
         energy = EnergySettings.of(starting_energy(shape, sizes.ranges))
-        values |= {"shape": shape, "sizes": sizes, "energy": energy}
-        values |= {"scoring": None, "surroundings": None}
+        values |= {"shape": shape, "sizes": sizes, "energy": energy, "scoring": None}
     if base:
         return base.with_settings(**values)
     with torch.random.fork_rng(devices=[]):
