@@ -46,8 +46,8 @@ KNOBS = {
     "wpafb": Knobs(-1.65, 1.0, 1.2, 0.08, 2.5, 2, 10, 6),
     "wpafb_aoi02 movers": Knobs(-1.3, 0.6, 0.03, 0.08, 4, 4, 3, 3),
     "wpafb_aoi02 movers-lrt": Knobs(-1.6, 1.0, 0.03, 0.08, 5, 4, 3, 6),
-    "kit_MunichCrossroad01 vehicles": Knobs(-0.7, 1.5, 0.1, 0.08, 4, 4, 10, 0),
-    "kit_MunichStreet02 vehicles": Knobs(-0.4, 0.6, 0.3, 0.08, 4, 8, 3, 3),
+    "kit_MunichCrossroad01 vehicles": Knobs(-1.0, 1.5, 0.1, 0.08, 4, 4, 10, 0),
+    "kit_MunichStreet02 vehicles": Knobs(-1.0, 0.3, 0.3, 0.04, 4, 1, 4, 3),
     "kit_MunichCrossroad01 movers": Knobs(-1.5, 0.6, 0.3, 0, 3.2, 4, 3, 6),
     "kit_MunichStreet02 movers": Knobs(-1.7, 0.6, 0.6, 0.04, 2.5, 1, 4, 6),
 }
