@@ -4,6 +4,7 @@ import importlib
 import logging
 import os
 import pkgutil
+import re
 import signal
 import sys
 import threading
@@ -12,7 +13,7 @@ from typing import Any
 import click
 
 from mppflow.cli import commands
-from mppflow.errors import MppflowError
+from mppflow.errors import MppflowError, SettingsError
 
 
 class _Commands(click.Group):
@@ -38,13 +39,25 @@ class _Commands(click.Group):
             if os.environ.get("MPPFLOW_TRACEBACK"):
                 raise
             remedy = "" if isinstance(error, MppflowError) else ": check the path, rights and space"
-            raise click.ClickException(" ".join(f"{error}{remedy}".split())) from error
+            message = " ".join(f"{error}{remedy}".split())
+            if isinstance(error, SettingsError):
+                message = self._naming_the_flag(ctx, message)
+            raise click.ClickException(message) from error
         except Exception as error:  # botocore's errors share no base with OSError
             if not type(error).__module__.startswith(("botocore", "aiobotocore")):
                 raise
             cause = " ".join(str(error).split())
             message = f"S3 failed ({cause}): check the endpoint and credentials, and run again"
             raise click.ClickException(message) from error
+
+    def _naming_the_flag(self, ctx: click.Context, message: str) -> str:
+        """A refusal opens with the setting's name in Python, which is not what the user typed."""
+        command = self.get_command(ctx, ctx.invoked_subcommand or "")
+        found = re.fullmatch(r"(?:detect\.)?(\w+)(?:\.\d+)?: (.+)", message)
+        for parameter in command.params if command else ():
+            if found and isinstance(parameter, click.Option) and parameter.name == found[1]:
+                return f"{max(parameter.opts, key=len)}: {found[2]}"
+        return message
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -123,7 +123,7 @@ def test_a_box_query_loads_no_heavy_library(folder, tmp_path):
         ("--bbox 500000,0,600000,10", "degrees"),
         ("--start 17/05/2024", "2024-05-17"),
         ("--start 2025 --end 2024", "swap"),
-        ("--min-score 50", "min_score"),
+        ("--min-score 50", "--min-score"),
         ("--scene july", "no scene is named 'july'"),
         ("--model cars@3", "did you mean"),
         ("--count-by day", "cannot count by 'day'"),

@@ -95,7 +95,7 @@ def test_a_blank_or_tiny_scene_gives_an_empty_table(run, tmp_path, found, size, 
         ("whole.tif", ("--model", "vehicle"), "did you mean 'vehicles'"),
         ("whole.tif", ("--halo", 20), "2·d_max"),
         ("whole.tif", ("--chunk", 32), "2·d_max"),
-        ("whole.tif", ("--min-score", 2), "min_score"),
+        ("whole.tif", ("--min-score", 2), "--min-score"),
         ("whole.tif", ("--bands", "red"), "bands"),
     ],
 )
