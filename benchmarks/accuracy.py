@@ -37,7 +37,7 @@ def one_band(example: Example) -> Example:
 def matched(
     model: Model, cases: list[Case], method: str = "mpp", iou: float = 0.25
 ) -> list[Matches]:
-    results = ((case, find(model, case.sites, case.bounds, method)) for case in cases)
+    results = ((c, find(model, c.sites, c.bounds, method, pixels=c.pixels)) for c in cases)
     return [match_objects(f.objects, f.score, c.objects, c.difficult, iou) for c, f in results]
 
 
@@ -100,6 +100,8 @@ def ablate(model: Model, conditions: list[list[Case]]) -> None:
         )
         annealed = replace(annealed, constant=annealed.constant - shares.get(group, 0))
         variants[f"without `{group}`"] = model.with_energy(annealed, scoring)
+    if model.settings.surroundings:
+        variants["without `surroundings`"] = model.with_settings(surroundings=None)
     variants["scored by the annealed energy alone"] = alone
     variants["that, pruned in order of intensity"] = alone.with_settings(pruning="weakest")
     no_sweeps = model.settings.schedule.model_copy(update={"sweeps": 0})

@@ -1,4 +1,4 @@
-"""A labelled image as the energy sees it: the network's maps in place of the pixels."""
+"""A labelled image as the energy sees it: through the network's maps."""
 
 from dataclasses import dataclass
 
@@ -19,11 +19,11 @@ class Case:
     sites: Sites
     objects: Objects
     difficult: NDArray[np.bool_]
+    pixels: NDArray[np.uint8] | None = None  # for the surroundings
 
 
 def case_of(example: Example, predictor: Predictor) -> Case:
     height, width = example.pixels.shape[:2]
     sites = predictor.sites_of_image(example.pixels)
-    return Case(
-        example.name, Window(0, 0, width, height), sites, example.objects, example.difficult
-    )
+    bounds = Window(0, 0, width, height)
+    return Case(example.name, bounds, sites, example.objects, example.difficult, example.pixels)

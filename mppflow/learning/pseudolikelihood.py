@@ -16,7 +16,7 @@ from torch.nn import functional
 from mppflow.energy.energy import Energy, WeightedTerm
 from mppflow.energy.item import LOGIT, Rows, best_looking_first
 from mppflow.energy.tensors import links_of, term_changes_in_order
-from mppflow.evaluation.matching import match_objects
+from mppflow.evaluation.matching import Matches, match_objects
 from mppflow.learning.cases import Case
 from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler
@@ -79,10 +79,7 @@ def candidates(
     """What is found in all cases laid side by side, which is real, and how much each counts."""
     sampler, left, parts = CompiledSampler(energy), 0.0, []
     for case in cases:
-        rows = sampler.anneal(case.sites, case.bounds, Schedule(sweeps=0), seed)
-        rows = rows[best_looking_first(rows)]
-        strength = -sampler.changes_in_order(rows) @ energy.weights
-        matches = match_objects(rows[:, :5], strength, case.objects, case.difficult, within=within)
+        rows, matches = candidates_in(case, sampler, within, seed)
         rows[:, 0] += left - case.bounds.left
         left += case.bounds.width + GAP
         # Objects of one scene are much alike, so a vast car park must not outvote all the rest.
@@ -90,6 +87,15 @@ def candidates(
         parts.append((rows, matches.hit, say))
     rows, real, say = map(np.concatenate, zip(*parts, strict=True))
     return rows, real, say
+
+
+def candidates_in(
+    case: Case, sampler: CompiledSampler, within: float | None, seed: int
+) -> tuple[Rows, Matches]:
+    rows = sampler.anneal(case.sites, case.bounds, Schedule(sweeps=0), seed)
+    rows = rows[best_looking_first(rows)]
+    strength = -sampler.changes_in_order(rows) @ sampler.energy.weights
+    return rows, match_objects(rows[:, :5], strength, case.objects, case.difficult, within=within)
 
 
 def _fitted(

@@ -22,6 +22,7 @@ from mppflow.text import read_text
 DEFAULT_MODEL = "vehicles"
 BUILT_IN_FOLDER = Path(__file__).parent / "builtin"
 SETTINGS_FILE, WEIGHTS_FILE, CARD_FILE = "model.toml", "network.safetensors", "README.md"
+SURROUNDINGS_FILE = "surroundings.safetensors"
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Model:
     weights: bytes = field(repr=False)  # the network's, as safetensors; empty if it has none
     card: str = field(default="", repr=False)
     own_terms: tuple[WeightedTerm, ...] = ()  # a user's, which live in their program
+    surroundings: bytes = field(default=b"", repr=False)  # weights, if the settings ask for them
 
     @property
     def title(self) -> str:
@@ -41,6 +43,8 @@ class Model:
         digest = hashlib.sha256(self.weights)
         # Settings that a later release adds, with defaults, must not change a stored key.
         digest.update(self.settings.model_dump_json(exclude_defaults=True).encode())
+        if self.settings.surroundings:
+            digest.update(self.surroundings)
         if self.own_terms:
             import cloudpickle
 
@@ -58,6 +62,11 @@ class Model:
     def scoring(self) -> Energy:
         """The energy whose intensities are the scores."""
         return self._with_own_terms(self.settings.scoring or self.settings.energy)
+
+    @property
+    def sight(self) -> float:
+        """How far the surroundings of an object extend."""
+        return self.settings.surroundings.radius if self.settings.surroundings else 0
 
     def _with_own_terms(self, energy: EnergySettings) -> Energy:
         stored = energy.energy(self.settings.sizes.ranges, self.settings.shape == "disc")
@@ -81,19 +90,24 @@ class Model:
         return replace(self, settings=ModelSettings.checked(dict(self.settings) | changes))
 
     def with_energy(self, energy: Energy, scoring: Energy | None = None) -> "Model":
+        """Without `scoring`, the scores come from `energy` alone."""
         return replace(self, own_terms=()).with_settings(
-            energy=EnergySettings.of(energy), scoring=scoring and EnergySettings.of(scoring)
+            energy=EnergySettings.of(energy),
+            scoring=scoring and EnergySettings.of(scoring),
+            surroundings=scoring and self.settings.surroundings,
         )
 
     def save(self, folder: Location) -> None:
         if not self.energy.is_built_in:
             raise ModelError("a model holds no code, so it cannot be saved with your own terms")
         if self.own_terms:
-            scoring = self.scoring if self.settings.scoring else None
+            scoring = self.scoring if self.settings.scoring or self.settings.surroundings else None
             return self.with_energy(self.energy, scoring).save(folder)
         root = os.fspath(folder).rstrip("/")
         if self.weights:
             write_bytes(f"{root}/{WEIGHTS_FILE}", self.weights)
+        if self.settings.surroundings:
+            write_bytes(f"{root}/{SURROUNDINGS_FILE}", self.surroundings)
         write_bytes(f"{root}/{CARD_FILE}", self.card.encode())
         # Last: without it, the folder is no model.
         settings = tomli_w.dumps(self.settings.model_dump(mode="json", exclude_none=True))
@@ -122,9 +136,9 @@ def load_model(model: "Location | Model" = DEFAULT_MODEL) -> Model:
     settings = _read_settings(f"{root}/{SETTINGS_FILE}")
     weights = b"" if settings.evidence else _read_weights(f"{root}/{WEIGHTS_FILE}")
     has_card = system.isfile(f"{path}/{CARD_FILE}")
-    return Model(
-        settings, weights, read_text(f"{root}/{CARD_FILE}", ModelError) if has_card else ""
-    )
+    card = read_text(f"{root}/{CARD_FILE}", ModelError) if has_card else ""
+    surroundings = _read_weights(f"{root}/{SURROUNDINGS_FILE}") if settings.surroundings else b""
+    return Model(settings, weights, card, surroundings=surroundings)
 
 
 def _read_weights(location: str) -> bytes:

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from mppflow.energy.energy import Energy
 from mppflow.energy.item import LOGIT, Rows, best_looking_first, in_reading_order
 from mppflow.energy.maps import Sites, lay_out
-from mppflow.errors import ModelError
+from mppflow.errors import ModelError, SettingsError
 from mppflow.evidence.evidence import Ground, Observer
 from mppflow.models.model import Model
-from mppflow.models.settings import CONSTANT, ModelSettings
+from mppflow.models.settings import CONSTANT, SURROUNDINGS, ModelSettings
+from mppflow.network.colours import Colours, colours_of
 from mppflow.sampler.compiled import CompiledSampler
 from mppflow.sampler.peaks import local_maxima, without_duplicates
 from mppflow.sampler.schedule import Schedule
@@ -91,8 +92,13 @@ def sampler_of(energy: Energy, kind: str = "auto", device: str = "cpu") -> Sampl
     return TorchSampler(energy, device)
 
 
-def scored_rows(model: Model, rows: Rows) -> Scored:
-    """Each object's log Papangelou intensity, split by term, and the probability that it means."""
+def scored_rows(
+    model: Model, rows: Rows, colours: Colours | None = None, core: Window | None = None
+) -> Scored:
+    """Each object's log Papangelou intensity, split by term, and the probability that it means.
+
+    A model with surroundings needs `colours`. Rows outside `core` are only context.
+    """
     settings, energy, sampler = model.settings, model.scoring, sampler_of(model.scoring)
     if settings.pruning == "weakest":
         changes = sampler.changes(rows, pruning=True)
@@ -104,9 +110,34 @@ def scored_rows(model: Model, rows: Rows) -> Scored:
     for entry, change in zip(energy.terms, changes.T, strict=True):
         shares[entry.group] = shares.get(entry.group, 0.0) - entry.weight * change
         is_data[entry.group] = entry.term.is_data
+    chosen = np.arange(len(rows)) if core is None else np.flatnonzero(core.contains(rows))
+    shares = {name: share[chosen] for name, share in shares.items()}
+    if settings.surroundings:
+        share = _surroundings(model, rows, colours, chosen, np.sum(list(shares.values()), axis=0))
+        shares[SURROUNDINGS] = shares.get(SURROUNDINGS, 0.0) + share
+        is_data.setdefault(SURROUNDINGS, False)
     table = np.column_stack(list(shares.values()))
     score = settings.calibration.probability(table.sum(axis=1))
-    return Scored(_objects(settings, rows), score, table, tuple(shares), tuple(is_data.values()))
+    objects = _objects(settings, rows[chosen])
+    return Scored(objects, score, table, tuple(shares), tuple(is_data.values()))
+
+
+def _surroundings(
+    model: Model,
+    rows: Rows,
+    colours: Colours | None,
+    chosen: NDArray[np.intp],
+    log_intensity: NDArray[np.float64],
+) -> NDArray[np.float64]:
+    from mppflow.network.surroundings import Neighbourhoods, corrections
+
+    if not (settings := model.settings.surroundings) or not model.surroundings:
+        raise SettingsError(f"{model.title} has learned no surroundings: leave that setting out")
+    if colours is None:
+        raise ValueError("the surroundings need the objects' colours")
+    around = Neighbourhoods(rows, colours, settings.radius)
+    log_odds = settings.calibration.log_odds(log_intensity)
+    return settings.weight * corrections(model.surroundings, around, chosen, log_odds)
 
 
 def peak_rows(settings: ModelSettings, sites: Sites, window: Window) -> Rows:
@@ -125,11 +156,24 @@ def scored_peaks(settings: ModelSettings, rows: Rows) -> Scored:
     return Scored(_objects(settings, rows), score, rows[:, [LOGIT]], ("position",), (True,))
 
 
-def find(model: Model, sites: Sites, window: Window, method: str = "mpp", seed: int = 0) -> Scored:
-    """Everything in a window that is small enough to need no tiling, doubtful tail included."""
+def find(
+    model: Model,
+    sites: Sites,
+    window: Window,
+    method: str = "mpp",
+    seed: int = 0,
+    pixels: NDArray[np.uint8] | None = None,
+) -> Scored:
+    """Everything in a window that is small enough to need no tiling, doubtful tail included.
+
+    A model with surroundings needs the window's `pixels`.
+    """
     if method == "localmax":
         return scored_peaks(model.settings, peak_rows(model.settings, sites, window))
-    return scored_rows(model, sampler_of(model.energy).anneal(sites, window, model.schedule, seed))
+    rows = sampler_of(model.energy).anneal(sites, window, model.schedule, seed)
+    if pixels is None or not model.settings.surroundings:
+        return scored_rows(model, rows)
+    return scored_rows(model, rows, colours_of(rows, pixels, window))
 
 
 def _objects(settings: ModelSettings, rows: Rows) -> Objects:

@@ -19,7 +19,7 @@ from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.objects import Shape
 
 FORMAT = 1
-CONSTANT = "constant"  # its name among a score's shares
+CONSTANT, SURROUNDINGS = "constant", "surroundings"  # their names among a score's shares
 
 
 class Sizes(Settings):
@@ -123,8 +123,17 @@ class Calibration(Settings):
     slope: float = Field(default=1, gt=0)
     intercept: float = 0
 
+    def log_odds(self, evidence: NDArray[np.float64]) -> NDArray[np.float64]:
+        return self.slope * evidence + self.intercept
+
     def probability(self, evidence: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.exp(-np.logaddexp(0, -self.slope * evidence - self.intercept))
+        return np.exp(-np.logaddexp(0, -self.log_odds(evidence)))
+
+
+class SurroundingsSettings(Settings):
+    weight: float = 1
+    radius: float = Field(default=384, gt=0, le=512)
+    calibration: Calibration = Calibration()  # of the energy alone, whose log-odds it reads
 
 
 class LocalMaxima(Settings):
@@ -152,6 +161,7 @@ class ModelSettings(Settings):
     localmax: LocalMaxima = LocalMaxima()
     energy: EnergySettings
     scoring: EnergySettings | None = None  # a richer energy, for the scores alone
+    surroundings: SurroundingsSettings | None = None  # a learned correction of those scores
     near_infrared: bool = False  # whether it sees NIR, red and green in a scene that has them
     heavy_noise: bool = True  # whether it is trained and fitted for very noisy images too
     within: float | None = Field(default=None, gt=0)  # metres from a labelled point to a hit

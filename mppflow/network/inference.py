@@ -19,7 +19,7 @@ LARGEST_PIECE = 2048
 
 
 @contextmanager
-def _on_one_thread() -> Iterator[None]:
+def on_one_thread() -> Iterator[None]:
     """torch picks its kernels by the number of threads, and they round differently."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -44,7 +44,7 @@ class Predictor:
             _fold_batch_norms(network)
         self._network = network.to(self.device, self._dtype, memory_format=self._layout)  # type: ignore[call-overload]
 
-    @_on_one_thread()
+    @on_one_thread()
     def centre_logits(self, pixels: NDArray[np.uint8]) -> tuple[Tensor, Features]:
         """Both sides of `pixels` must be multiples of the network's stride."""
         with torch.no_grad():
@@ -59,7 +59,7 @@ class Predictor:
         """The maps inside `keep`, as tensors on the device, from pixels that cover `window`."""
         return self.sites_from(*self.centre_logits(pixels), valid, window, keep)
 
-    @_on_one_thread()
+    @on_one_thread()
     def sites_from(
         self,
         logits: Tensor,

@@ -7,7 +7,7 @@ from mppflow.errors import ModelError
 from mppflow.network.unet import UNet
 
 
-def weights_of(network: UNet) -> bytes:
+def weights_of(network: torch.nn.Module) -> bytes:
     return save({name: value.cpu().contiguous() for name, value in network.state_dict().items()})
 
 

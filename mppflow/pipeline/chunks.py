@@ -8,8 +8,10 @@ import numpy as np
 from mppflow.energy.item import no_rows
 from mppflow.energy.maps import MARGIN, Sites, no_sites
 from mppflow.models.running import peak_rows, predictor_of, sampler_of
+from mppflow.network.colours import colours_of
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import BAND, Chunk
+from mppflow.pipeline.strips import strips_of
 from mppflow.pipeline.work import WorkFolder
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.staging import StagedScene
@@ -59,8 +61,12 @@ def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
     guests = rows[core.padded(BAND).contains(rows) & ~owned]
     # Evidence is cheap, and its probe needs whole layers: a seam observes its band again.
     rim = no_sites() if job.observe else _rim(sites, core)
-    work.write("rims", chunk, guests=guests, **rim.arrays)
-    work.write("chunks", chunk, rows=rows[owned], valid=np.array(report.count))
+    strips, colours = {}, {}
+    if job.needs_colours:
+        strips = strips_of(layout, chunk, pixels, seen)
+        colours = {"colours": colours_of(rows[owned], pixels, seen)}
+    work.write("rims", chunk, guests=guests, **rim.arrays, **strips)
+    work.write("chunks", chunk, rows=rows[owned], valid=np.array(report.count), **colours)
     return report.lap("writing")
 
 

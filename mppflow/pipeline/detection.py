@@ -37,7 +37,7 @@ from mppflow.storage import Location, is_remote
 from mppflow.tables.schema import joined_tables, schema_with
 from mppflow.tables.writing import write_table
 
-WORK_FORMAT = 1
+WORK_FORMAT = 2
 PARTS_AT_ONCE = 16
 
 
@@ -57,15 +57,13 @@ class Detection(Run):
         self.scene, self.model, self.options, self.aoi = scene, model, options, aoi
         self._root = work
         bounds, reach = scene.grid.bounds, model.energy.reach
-        region = (
-            bounds
-            if aoi is None
-            else _box_round(aoi, max(2 * reach, model.scoring.reach)).clipped(bounds)
-        )
+        beyond_aoi = max(2 * reach, model.scoring.reach, model.sight)
+        region = bounds if aoi is None else _box_round(aoi, beyond_aoi).clipped(bounds)
         layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
         self.observer = observer_of(model, scene, bounds, aoi)
         margin = self.observer.margin + 2 if self.observer else 0
-        self.layout = replace(layout, context=math.ceil(2 * model.scoring.reach), margin=margin)
+        context = math.ceil(max(2 * model.scoring.reach, model.sight))
+        self.layout = replace(layout, context=context, margin=margin)
         self.chunks = self._chunks_worth_reading()
         self.count = self.valid_pixels = self.reused = 0
         self.seconds: Counter[str] = Counter()

@@ -24,6 +24,10 @@ class Job:
     observe: Callable[[Window], Sites] | None = None  # the maps, for a model without a network
     describe: Callable[[Objects], Description] | None = None
 
+    @property
+    def needs_colours(self) -> bool:
+        return self.options.method == "mpp" and self.model.settings.surroundings is not None
+
 
 @dataclass
 class Report:

@@ -39,7 +39,7 @@ class Layout:
     chunk_width: int
     chunk_height: int
     halo: int  # of objects, at least 2·d_max
-    context: int = 0  # 2·d_max of the energy that gives the scores
+    context: int = 0  # of objects that a score depends on
     margin: int = 0  # of pixels that the evidence reads round its window
 
     def chunks_in(self, window: Window) -> Iterator[Chunk]:
@@ -74,13 +74,18 @@ class Layout:
         edge = Window(left, top, left, bottom) if seam.turn < 2 else Window(left, top, right, top)
         return edge.padded(BAND).clipped(self.region)
 
+    def edges_of(self, chunk: Chunk) -> tuple[Seam, Seam]:
+        """Its left edge and its top edge."""
+        return Seam(chunk.row % 2, *chunk), Seam(2 + chunk.column % 2, *chunk)
+
     def seams_of(self, chunks: Iterable[Chunk], active: Container[Chunk]) -> Iterator[Seam]:
         """The left and top edges of `chunks` that have an active chunk on both sides."""
         for row, column in chunks:
+            left, top = self.edges_of(Chunk(row, column))
             if (row, column) in active and (row, column - 1) in active:
-                yield Seam(row % 2, row, column)
+                yield left
             if (row, column) in active and (row - 1, column) in active:
-                yield Seam(2 + column % 2, row, column)
+                yield top
 
     def seams_in(self, window: Window, active: Container[Chunk]) -> list[Seam]:
         """Those whose bands meet a window, in the order in which they are settled."""

@@ -9,7 +9,7 @@ import shapely
 from mppflow.models.running import scored_peaks, scored_rows
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import Chunk
-from mppflow.pipeline.seams import Sources, standing_rows
+from mppflow.pipeline.seams import Sources, standing_rows, standing_with_colours
 from mppflow.pipeline.work import WorkFolder
 from mppflow.scenes.scene import Scene
 from mppflow.tables.building import build_table
@@ -22,15 +22,19 @@ def score_chunk(
     if job.work.has("tables", chunk):
         return Report(int(job.work.read("tables", chunk)["count"]), is_reused=True)
     job.work.check_visible()
-    rows = standing_rows(job, job.layout.scored(chunk), sources)
-    if job.options.method == "localmax":
-        found, threshold = scored_peaks(settings, rows), settings.localmax.threshold
+    core, context = job.layout.core(chunk), job.layout.scored(chunk)
+    if job.needs_colours:
+        rows, colours = standing_with_colours(job, context, sources)
     else:
-        found = scored_rows(job.model, rows)
-        threshold = settings.threshold
+        rows, colours = standing_rows(job, context, sources), None
+    if job.options.method == "localmax":
+        found = scored_peaks(settings, rows[core.contains(rows)])
+        threshold = settings.localmax.threshold
+    else:
+        found, threshold = scored_rows(job.model, rows, colours, core), settings.threshold
     if job.options.min_score is not None:
         threshold = job.options.min_score
-    found = found[job.layout.core(chunk).contains(rows) & (found.score >= threshold)]
+    found = found[found.score >= threshold]
     if aoi is not None:
         shapely.prepare(aoi)
         found = found[shapely.intersects_xy(aoi, *found.objects[:, :2].T)]

@@ -1,12 +1,18 @@
 """Settling the band where two chunks meet, so that nothing is doubled or lost there."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from mppflow.energy.item import Rows, in_reading_order, joined_rows
+import numpy as np
+
+from mppflow.energy.item import ROW_COLUMNS, Rows, in_reading_order, joined_rows
 from mppflow.energy.maps import MARGIN, Sites, joined
 from mppflow.models.running import sampler_of
+from mppflow.network.colours import NUMBERS, RINGS, Colours
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import Chunk, Seam
+from mppflow.pipeline.strips import colours_along
+from mppflow.pipeline.work import Arrays
 from mppflow.shapes.window import Window
 
 
@@ -18,11 +24,26 @@ class Sources(NamedTuple):
 
 
 def standing_rows(job: Job, window: Window, sources: Sources) -> Rows:
-    parts = [job.work.read("chunks", chunk)["rows"] for chunk in sources.chunks]
+    return _standing(job, window, sources, lambda part: part["rows"])
+
+
+def standing_with_colours(job: Job, window: Window, sources: Sources) -> tuple[Rows, Colours]:
+    def as_one(part: Arrays) -> Rows:
+        return np.hstack([part["rows"], part["colours"].reshape(-1, RINGS * NUMBERS)])
+
+    both = _standing(job, window, sources, as_one)
+    colours = both[:, ROW_COLUMNS:].reshape(len(both), RINGS, NUMBERS).astype(np.float32)
+    return np.ascontiguousarray(both[:, :ROW_COLUMNS]), colours
+
+
+def _standing(
+    job: Job, window: Window, sources: Sources, rows_of: Callable[[Arrays], Rows]
+) -> Rows:
+    parts = (rows_of(job.work.read("chunks", chunk)) for chunk in sources.chunks)
     rows = joined_rows(part[window.contains(part)] for part in parts)
     for seam in sources.seams:
         outside = rows[~job.layout.band(seam).contains(rows)]
-        rows = joined_rows([outside, job.work.read("seams", seam)["rows"]])
+        rows = joined_rows([outside, rows_of(job.work.read("seams", seam))])
     return in_reading_order(rows[window.contains(rows)])
 
 
@@ -35,12 +56,12 @@ def reconcile_seam(job: Job, task: tuple[Seam, Sources]) -> Report:
     band = job.layout.band(seam)
     before = standing_rows(job, band.padded(job.layout.halo), sources)
     near = set(job.layout.chunks_in(band.padded(MARGIN)))
-    rims = [job.work.read("rims", chunk) for chunk in sources.chunks if chunk in near]
+    rims = {chunk: job.work.read("rims", chunk) for chunk in sources.chunks if chunk in near}
     if job.observe:
         sites = job.observe(band.padded(MARGIN).aligned(2))
     else:
-        sites = joined([Sites(rim["places"], rim["logits"], rim["costs"]) for rim in rims])
-    guests = joined_rows(rim["guests"] for rim in rims)
+        sites = joined([Sites(rim["places"], rim["logits"], rim["costs"]) for rim in rims.values()])
+    guests = joined_rows(rim["guests"] for rim in rims.values())
 
     sampler, inside = sampler_of(job.model.energy), band.contains(before)
     schedule, proposals = job.model.schedule.cool(), guests[band.contains(guests)]
@@ -49,5 +70,9 @@ def reconcile_seam(job: Job, task: tuple[Seam, Sources]) -> Report:
         # Descent alone cannot raise the energy, and still clears doubles and fills holes.
         frozen = schedule._replace(sweeps=0)
         rows = sampler.anneal(sites, band, frozen, job.options.seed, before, proposals)
-    job.work.write("seams", seam, rows=rows)
+    colours = {}
+    if job.needs_colours:
+        strips = rims[Chunk(seam.row, seam.column)]
+        colours = {"colours": colours_along(job.layout, seam, rows, strips)}
+    job.work.write("seams", seam, rows=rows, **colours)
     return report.lap("seams")

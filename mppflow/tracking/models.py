@@ -41,6 +41,7 @@ def following(model: Model) -> Model:
     return model.with_settings(
         energy=EnergySettings.checked({"constant": 2.2, "terms": terms}),
         scoring=None,
+        surroundings=None,
         schedule=ScheduleSettings(hottest=0.03, sweeps=2, effort=0.15, diffusion=0),
         calibration={"slope": 0.7},
         tracking=TrackSettings(least_travel=0),

@@ -37,7 +37,7 @@ def assess_cases(
     """With `raw`, scores are what the calibration takes: log intensities, or the peaks' logits."""
     within, matches = tolerance_of(model, cases), []
     for case in cases:
-        found = find(model, case.sites, case.bounds, method)
+        found = find(model, case.sites, case.bounds, method, pixels=case.pixels)
         score = found.shares.sum(axis=1) if raw else found.score
         matches.append(
             match_objects(found.objects, score, case.objects, case.difficult, IOU, within)

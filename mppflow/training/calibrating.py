@@ -30,7 +30,7 @@ def with_calibrated_energy(model: Model, cases: Sequence[Case]) -> Model:
     _require_objects(cases)
     matches = assess_cases(model, cases, raw=True)
     # An energy for the scores alone says nothing of what the annealer keeps.
-    for _ in range(0 if model.settings.scoring else ROUNDS):
+    for _ in range(0 if model.settings.scoring or model.settings.surroundings else ROUNDS):
         calibration = platt(matches)
         excess = calibration.intercept - logit(FAINTEST)
         if excess < CLOSE_ENOUGH:

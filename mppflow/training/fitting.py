@@ -11,7 +11,7 @@ from typing import Protocol
 from mppflow.energy.energy import Energy
 from mppflow.errors import ModelError, SettingsError, TableError, suggestion
 from mppflow.evaluation.metrics import summarise
-from mppflow.learning import contrastive, linear, margin, pseudolikelihood
+from mppflow.learning import contrastive, linear, margin, pseudolikelihood, surroundings
 from mppflow.learning.cases import Case
 from mppflow.learning.examples import Example
 from mppflow.models.model import Model
@@ -142,7 +142,13 @@ def refit(
         log.warning("the %s fit is no gain (%s): the starting energy is kept", method, verdict)
     if max(before, after) < USELESS:
         log.warning("the model finds next to nothing: check the labels, or train for more --steps")
-    model = with_best_peaks(kept if after < before else fitted, trials.clean)
+    model, best = kept if after < before else fitted, max(before, after)
+    if wider := surroundings.fit(model, *lessons, within=within, seed=seed, progress=progress):
+        wider = with_calibrated_energy(wider, trials.clean)
+        if (merit := _merit(wider, trials)) > best:
+            model = wider
+            making.append(f"Surroundings: fitted on the same scenes, which gave {merit:.3f}.")
+    model = with_best_peaks(model, trials.clean)
     progress("calibration", 3, 3)
 
     making.append(f"Validation: {extent_of(judged)}.")

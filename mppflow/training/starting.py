@@ -48,7 +48,8 @@ def starting_model(
     values: dict = {"name": name, "label": label, "resolution": resolution}
     if not same_shape or same_shape.sizes != sizes:
         energy = EnergySettings.of(starting_energy(shape, sizes.ranges))
-        values |= {"shape": shape, "sizes": sizes, "energy": energy, "scoring": None}
+        values |= {"shape": shape, "sizes": sizes, "energy": energy}
+        values |= {"scoring": None, "surroundings": None}
     if base:
         return base.with_settings(**values)
     with torch.random.fork_rng(devices=[]):
