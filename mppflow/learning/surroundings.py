@@ -22,13 +22,14 @@ from mppflow.network.weights import weights_of
 from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler
 
-STEPS, BATCH, RATE, DECAY = 500, 512, 0.01, 0.3
-LEAST_OBJECTS = 2000  # nearly one for each weight
+STEPS, BATCH, RATE, DECAY = 800, 512, 0.01, 0.3
+LEAST_OBJECTS = 4000  # about one for each weight
 FULL_SCENE = 150  # objects; a vast car park must not outvote all the rest
 # Enough to keep it sound on noise. With more, it loses some of its gain on clean images.
-NOISY_SAY = 0.05
+NOISY_SAY = 0.025
+IN_GREY = BATCH // 12  # objects of each batch, for scenes of one band
 RANKING = 3.0  # against the cross-entropy
-TRUST = 0.6  # of a correction: it is surer on the scenes that it was fitted to than on others
+TRUST = 0.7  # of a correction: it is surer on the scenes that it was fitted to than on others
 
 
 class Lessons(NamedTuple):
@@ -86,14 +87,14 @@ def lessons_of(
 def trained(lessons: Lessons, radius: float, seed: int = 0, progress: Progress = silent) -> bytes:
     rows, colours, log_odds, real, say = lessons
     batches = np.random.default_rng(seed).choice(len(rows), (STEPS, BATCH), p=say / say.sum())
-    around = Neighbourhoods(rows, colours, radius, torch.float32)
+    around = Neighbourhoods(rows, colours, radius)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(seed)
         network = Surroundings()
         optimiser = torch.optim.AdamW(network.parameters(), RATE, weight_decay=DECAY)
         rates = torch.optim.lr_scheduler.OneCycleLR(optimiser, RATE, STEPS, pct_start=0.1)
         for step, chosen in enumerate(batches, 1):
-            correction = network(around.seen_by(chosen, log_odds[chosen]))
+            correction = network(around.seen_by(chosen, log_odds[chosen], IN_GREY))
             corrected = torch.tensor(log_odds[chosen]).float() + correction
             optimiser.zero_grad()
             _loss(corrected, torch.tensor(real[chosen]).float()).backward()

@@ -132,7 +132,7 @@ class Calibration(Settings):
 
 class SurroundingsSettings(Settings):
     weight: float = 1
-    radius: float = Field(default=384, gt=0, le=512)
+    radius: float = Field(default=448, gt=0, le=512)
     calibration: Calibration = Calibration()  # of the energy alone, whose log-odds it reads
 
 

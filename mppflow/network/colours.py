@@ -1,4 +1,4 @@
-"""The colours of an object and of the ground round it, in rings that ignore its direction."""
+"""The little of an object's pixels that is kept, to compare it with its neighbours."""
 
 import math
 
@@ -9,43 +9,80 @@ from mppflow.energy.item import Rows
 from mppflow.energy.jit import kernel
 from mppflow.shapes.window import Window
 
-# (objects, RINGS, NUMBERS): a ring's mean red, green and blue, and its deviation of grey, up to 1.
-Colours = NDArray[np.float32]
 EDGES = (2.0, 5.5, 10.0)  # pixels: the object itself, its outline and shadow, and its ground
-RINGS, NUMBERS = len(EDGES), 4
+RINGS = len(EDGES)
 REACH = math.ceil(EDGES[-1]) + 1
+NODE_STEP, NODE_RADIUS = 1.5, 4  # the thumbnail's grid: pixels a step, and steps from its middle
+NODE_SIDE = 2 * NODE_RADIUS + 1
+SPREAD = 3.5  # pixels, of the thumbnail's Gaussian weights
+
+_steps = np.indices((NODE_SIDE, NODE_SIDE)).reshape(2, -1).T - NODE_RADIUS
+_IN_DISC = np.hypot(*_steps.T) <= NODE_RADIUS
+_NODES = NODE_STEP * _steps[_IN_DISC]
+_WEIGHTS = np.exp(-(_NODES**2).sum(axis=1) / (2 * SPREAD**2))
+
+# A row an object, in three parts: each ring's mean red, green and blue and its deviation of grey,
+# from 0 to 1; a grey thumbnail of mean 0 and length 1; and the direction of its lighter side.
+# Dot products of the last two tell how alike two objects' patterns and shadows are.
+Colours = NDArray[np.float16]
+PARTS = (4 * RINGS, len(_NODES), 2)
 
 
 def colours_of(rows: Rows, pixels: NDArray[np.uint8], window: Window) -> Colours:
     """`pixels` cover `window`. Black ones count as absent, since that is how nodata is read."""
     centres = np.ascontiguousarray(rows[:, :2] - (window.left, window.top))
-    sums = _ring_sums(centres, np.require(pixels, np.uint8, ["C", "W"]))
-    means = sums[..., 1:] / sums[..., :1].clip(min=1e-9)
-    variance = means[..., 3] - means[..., :3].mean(-1) ** 2
-    means[..., 3] = np.sqrt(variance.clip(min=0))
-    return (means / 255).astype(np.float32)
+    ring_sums, node_sums = _sums(centres, np.require(pixels, np.uint8, ["C", "W"]))
+    rings = ring_sums[..., 1:] / ring_sums[..., :1].clip(min=1e-9)
+    rings[..., 3] = np.sqrt((rings[..., 3] - rings[..., :3].mean(-1) ** 2).clip(min=0))
+    amount, grey = node_sums.reshape(len(rows), NODE_SIDE**2, 2)[:, _IN_DISC].transpose(2, 0, 1)
+    mean = (grey @ _WEIGHTS) / (amount @ _WEIGHTS).clip(min=1e-9)
+    pattern = (grey - amount * mean[:, None]) / amount.clip(min=1)
+    thumbnail = _shortened(pattern * np.sqrt(_WEIGHTS), 0.01)
+    lighter_side = _shortened((pattern * _WEIGHTS) @ _NODES, 0.5)
+    parts = rings.reshape(len(rows), PARTS[0]), thumbnail, lighter_side
+    return np.hstack(parts).astype(np.float16)
+
+
+def _shortened(vectors: NDArray[np.float64], faint: float) -> NDArray[np.float64]:
+    """To a length of nearly 1, unless they are as short as `faint`."""
+    return vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + faint)
 
 
 @kernel
-def _ring_sums(centres: NDArray[np.float64], pixels: NDArray[np.uint8]) -> NDArray[np.float64]:
-    """Of 1, red, green, blue and grey². Soft edges keep them smooth in the centre's position."""
-    sums = np.zeros((len(centres), RINGS, 5))
+def _sums(
+    centres: NDArray[np.float64], pixels: NDArray[np.uint8]
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Of 1, red, green, blue and grey² in each ring, and of 1 and grey at each node.
+
+    A pixel is shared between rings and between nodes, so that all is smooth in the centre's place.
+    """
+    rings = np.zeros((len(centres), RINGS, 5))
+    nodes = np.zeros((len(centres), NODE_SIDE, NODE_SIDE, 2))
     height, width = pixels.shape[:2]
     for index in range(len(centres)):
         x, y = centres[index, 0], centres[index, 1]
         for row in range(max(int(y) - REACH, 0), min(int(y) + REACH + 1, height)):
             for column in range(max(int(x) - REACH, 0), min(int(x) + REACH + 1, width)):
-                red = np.float64(pixels[row, column, 0])
-                green, blue = np.float64(pixels[row, column, 1]), np.float64(pixels[row, column, 2])
-                grey = (red + green + blue) / 3
-                distance, taken = math.sqrt((column + 0.5 - x) ** 2 + (row + 0.5 - y) ** 2), 0.0
-                for ring in range(RINGS if grey else 0):
+                red, green = pixels[row, column, 0] / 255, pixels[row, column, 1] / 255
+                blue = pixels[row, column, 2] / 255
+                grey, dx, dy = (red + green + blue) / 3, column + 0.5 - x, row + 0.5 - y
+                distance, taken = math.sqrt(dx * dx + dy * dy), 0.0
+                if grey == 0 or distance > REACH:
+                    continue
+                for ring in range(RINGS):
                     share = min(max(EDGES[ring] + 0.5 - distance, 0.0), 1.0) - taken
                     if share > 0:
                         taken += share
-                        sums[index, ring, 0] += share
-                        sums[index, ring, 1] += share * red
-                        sums[index, ring, 2] += share * green
-                        sums[index, ring, 3] += share * blue
-                        sums[index, ring, 4] += share * grey * grey
-    return sums
+                        rings[index, ring, 0] += share
+                        rings[index, ring, 1] += share * red
+                        rings[index, ring, 2] += share * green
+                        rings[index, ring, 3] += share * blue
+                        rings[index, ring, 4] += share * grey * grey
+                down, across = dy / NODE_STEP + NODE_RADIUS, dx / NODE_STEP + NODE_RADIUS
+                above, before = math.floor(down), math.floor(across)
+                for i in range(max(above, 0), min(above + 2, NODE_SIDE)):
+                    for j in range(max(before, 0), min(before + 2, NODE_SIDE)):
+                        share = (1 - abs(down - i)) * (1 - abs(across - j))
+                        nodes[index, i, j, 0] += share
+                        nodes[index, i, j, 1] += share * grey
+    return rings, nodes

@@ -13,14 +13,14 @@ from torch.nn import functional
 
 from mppflow.energy.item import LOGIT, ROW_COLUMNS, Item, Rows, fields_of
 from mppflow.errors import ModelError
-from mppflow.network.colours import RINGS, Colours
+from mppflow.network.colours import PARTS, RINGS, Colours
 from mppflow.network.inference import on_one_thread
 
-NEIGHBOURS = 64
+NEIGHBOURS = 96
 LEAST_LOGIT, LOGIT_FADE = -1.4, 0.3  # of a neighbour that counts
 EDGE_FADE = 0.25  # of the distance to the last neighbour
 LEAST_LOG_ODDS = -5.5  # of an object that is corrected: fainter ones are many, and hardly count
-LOOKS, RELATIONS, HIDDEN, KINDS = 6, 11 + 6 * RINGS + 6, 32, 12
+LOOKS, RELATIONS, HIDDEN, KINDS = 6, 19 + 6 * RINGS, 48, 16
 DROPOUT = 0.2
 AT_ONCE = 128  # objects
 
@@ -33,19 +33,18 @@ class Sight(NamedTuple):
 
 
 class Neighbourhoods:
-    """What each object sees of the others. It is the same in a turned or mirrored scene."""
+    """What each object sees of the others. It is the same in a mirrored or quarter-turned scene."""
 
-    def __init__(
-        self, rows: Rows, colours: Colours, radius: float, dtype: torch.dtype = torch.float64
-    ) -> None:
-        self._rows, self._radius, self._dtype = rows[:, :ROW_COLUMNS], radius, dtype
-        self._colours = colours
+    def __init__(self, rows: Rows, colours: Colours, radius: float) -> None:
+        self._rows, self._colours, self._radius = rows[:, :ROW_COLUMNS], colours, radius
         # The tree's index for "no neighbour" is its size, which thus finds some row.
         self._counted = np.append(np.flatnonzero(rows[:, LOGIT] > LEAST_LOGIT), 0)
         self._tree = KDTree(rows[self._counted[:-1], :2])
 
-    def seen_by(self, chosen: NDArray[np.intp], log_odds: NDArray[np.float64]) -> Sight:
-        """`log_odds` are those of the chosen."""
+    def seen_by(
+        self, chosen: NDArray[np.intp], log_odds: NDArray[np.float64], in_grey: int = 0
+    ) -> Sight:
+        """`log_odds` are those of the chosen. The first `in_grey` of them see no colour."""
         ours, radius = self._rows[chosen], self._radius
         away, found = self._tree.query(ours[:, :2], NEIGHBOURS, distance_upper_bound=radius)
         away, others = np.minimum(away, radius), self._counted[found]
@@ -55,15 +54,16 @@ class Neighbourhoods:
         presence *= np.clip((theirs[..., LOGIT] - LEAST_LOGIT) / LOGIT_FADE, 0, 1)
         presence *= others != chosen[:, None]
         theirs[..., :2] -= ours[:, None, :2]
-        one, other = (Item(*fields_of(self._tensor(rows))) for rows in (ours[:, None], theirs))
-        colours = (self._tensor(self._colours[which]) for which in (chosen[:, None], others))
-        relations = torch.cat([_relations(one, other), _likeness(*colours)], -1)
-        odds = self._tensor(log_odds.clip(-6, 6) / 3)[:, None, None]
+        one, other = (Item(*fields_of(_tensor(rows))) for rows in (ours[:, None], theirs))
+        colours = (_tensor(self._colours[which]) for which in (chosen[:, None], others))
+        relations = torch.cat([_relations(one, other), _likeness(*colours, in_grey)], -1)
+        odds = _tensor(log_odds.clip(-6, 6) / 3)[:, None, None]
         looks = torch.cat([_looks(one), odds], -1)
-        return Sight(looks, _looks(other), relations, self._tensor(presence))
+        return Sight(looks, _looks(other), relations, _tensor(presence))
 
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self._dtype)
+
+def _tensor(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(values).float()
 
 
 def _looks(item: Item) -> Tensor:
@@ -95,8 +95,13 @@ def _relations(one: Item, other: Item) -> Tensor:
     return torch.stack(relations, -1)
 
 
-def _likeness(ours: Tensor, theirs: Tensor) -> Tensor:
-    """Whether a neighbour has the same paint, shadow and ground, and what its own are."""
+def _likeness(our_colours: Tensor, their_colours: Tensor, in_grey: int) -> Tensor:
+    """Whether a neighbour has the same paint, pattern, shadow and ground, and what its own are."""
+    ours, *our_patterns = our_colours.split(PARTS, -1)
+    theirs, *their_patterns = their_colours.split(PARTS, -1)
+    ours, theirs = ours.unflatten(-1, (RINGS, 4)), theirs.unflatten(-1, (RINGS, 4))
+    for rings in (ours, theirs):
+        rings[:in_grey, ..., :3] = rings[:in_grey, ..., :3].mean(-1, keepdim=True)
     difference = theirs[..., :3] - ours[..., :3]
     lighter = difference.mean(-1)
     hue = (difference - lighter[..., None]).square().sum(-1).sqrt()
@@ -112,6 +117,7 @@ def _likeness(ours: Tensor, theirs: Tensor) -> Tensor:
         roughness + 2.5,
         4 * (body - ground),
         4 * (ground - 0.4),
+        *(2.5 * other @ one.mT for one, other in zip(our_patterns, their_patterns, strict=True)),
     ]
     return torch.cat(likeness, -1)
 
@@ -161,4 +167,4 @@ def _network_of(weights: bytes) -> Surroundings:
         raise ModelError(
             "the model's surroundings.safetensors holds another network: copy the model again"
         ) from error
-    return network.double().eval()
+    return network.eval()

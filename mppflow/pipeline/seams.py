@@ -8,7 +8,7 @@ import numpy as np
 from mppflow.energy.item import ROW_COLUMNS, Rows, in_reading_order, joined_rows
 from mppflow.energy.maps import MARGIN, Sites, joined
 from mppflow.models.running import sampler_of
-from mppflow.network.colours import NUMBERS, RINGS, Colours
+from mppflow.network.colours import Colours
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import Chunk, Seam
 from mppflow.pipeline.strips import colours_along
@@ -29,10 +29,11 @@ def standing_rows(job: Job, window: Window, sources: Sources) -> Rows:
 
 def standing_with_colours(job: Job, window: Window, sources: Sources) -> tuple[Rows, Colours]:
     def as_one(part: Arrays) -> Rows:
-        return np.hstack([part["rows"], part["colours"].reshape(-1, RINGS * NUMBERS)])
+        inside = window.contains(part["rows"])
+        return np.hstack([part["rows"][inside], part["colours"][inside]])
 
     both = _standing(job, window, sources, as_one)
-    colours = both[:, ROW_COLUMNS:].reshape(len(both), RINGS, NUMBERS).astype(np.float32)
+    colours = both[:, ROW_COLUMNS:].astype(np.float16)
     return np.ascontiguousarray(both[:, :ROW_COLUMNS]), colours
 
 
