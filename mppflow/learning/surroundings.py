@@ -17,7 +17,8 @@ from mppflow.models.model import Model
 from mppflow.models.running import scored_rows
 from mppflow.models.settings import SurroundingsSettings
 from mppflow.network.colours import Colours, colours_of
-from mppflow.network.surroundings import LEAST_LOG_ODDS, Neighbourhoods, Surroundings
+from mppflow.network.neighbourhoods import Neighbourhoods
+from mppflow.network.surroundings import LEAST_LOG_ODDS, Surroundings
 from mppflow.network.weights import weights_of
 from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler

@@ -129,7 +129,8 @@ def _surroundings(
     chosen: NDArray[np.intp],
     log_intensity: NDArray[np.float64],
 ) -> NDArray[np.float64]:
-    from mppflow.network.surroundings import Neighbourhoods, corrections
+    from mppflow.network.neighbourhoods import Neighbourhoods
+    from mppflow.network.surroundings import corrections
 
     if not (settings := model.settings.surroundings) or not model.surroundings:
         raise SettingsError(f"{model.title} has learned no surroundings: leave that setting out")
