@@ -24,6 +24,7 @@ from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler
 
 STEPS, BATCH, RATE, DECAY = 800, 512, 0.01, 0.3
+RADIUS = 448.0
 LEAST_OBJECTS = 4000  # about one for each weight
 FULL_SCENE = 150  # objects; a vast car park must not outvote all the rest
 # Enough to keep it sound on noise. With more, it loses some of its gain on clean images.
@@ -52,18 +53,20 @@ def fit(
     seed: int = 0,
     progress: Progress = silent,
 ) -> Model | None:
-    """`model` has none yet. It must be calibrated, and needs that again afterwards.
-
-    None with too few objects.
-    """
+    """`model` is as for `attached`. None with too few objects."""
     if sum(np.count_nonzero(~case.difficult) for case in clean) < LEAST_OBJECTS:
         return None
     lessons = lessons_of(model, clean, noisy, within, seed)
     if not lessons.say[lessons.real].any() or not lessons.say[~lessons.real].any():
         return None
+    return attached(model, trained(lessons, RADIUS, seed, progress), RADIUS)
+
+
+def attached(model: Model, weights: bytes, radius: float) -> Model:
+    """`model` has no surroundings yet. It must be calibrated, and needs that again afterwards."""
     calibration = model.settings.calibration
-    settings = SurroundingsSettings(weight=TRUST / calibration.slope, calibration=calibration)
-    weights = trained(lessons, settings.radius, seed, progress)
+    weight = TRUST / calibration.slope
+    settings = SurroundingsSettings(weight=weight, radius=radius, calibration=calibration)
     return replace(model, surroundings=weights).with_settings(surroundings=settings)
 
 

@@ -131,9 +131,9 @@ class Calibration(Settings):
 
 
 class SurroundingsSettings(Settings):
-    weight: float = 1
-    radius: float = Field(default=448, gt=0, le=512)
-    calibration: Calibration = Calibration()  # of the energy alone, whose log-odds it reads
+    weight: float
+    radius: float = Field(gt=0, le=512)
+    calibration: Calibration  # of the energy alone, whose log-odds it reads
 
 
 class LocalMaxima(Settings):

@@ -171,7 +171,8 @@ class Detection(Run):
         if aoi is None:
             return chunks
         shapely.prepare(aoi)
-        return [chunk for chunk in chunks if aoi.intersects(shapely.box(*layout.sampled(chunk)))]
+        near = max(layout.halo, math.ceil(self.model.sight))
+        return [c for c in chunks if aoi.intersects(shapely.box(*layout.core(c).padded(near)))]
 
     def _plan(self, device: str) -> Job:
         options, scene = self.options.model_copy(update={"device": device}), self.scene

@@ -122,7 +122,8 @@ def refit(
     energy = fit(model.energy, cases, within=within, seed=seed, progress=progress)
 
     progress("calibration", 0, 3)
-    kept = with_calibrated_energy(model, trials.clean)
+    given = model
+    kept = with_calibrated_energy(model.with_settings(surroundings=None), trials.clean)
     progress("calibration", 1, 3)
     fitted = with_calibrated_energy(model.with_energy(energy), trials.clean)
     before, after = _merit(kept, trials), _merit(fitted, trials)
@@ -142,12 +143,21 @@ def refit(
         log.warning("the %s fit is no gain (%s): the starting energy is kept", method, verdict)
     if max(before, after) < USELESS:
         log.warning("the model finds next to nothing: check the labels, or train for more --steps")
-    model, best = kept if after < before else fitted, max(before, after)
-    if wider := surroundings.fit(model, *lessons, within=within, seed=seed, progress=progress):
-        wider = with_calibrated_energy(wider, trials.clean)
-        if (merit := _merit(wider, trials)) > best:
-            model = wider
-            making.append(f"Surroundings: fitted on the same scenes, which gave {merit:.3f}.")
+    model = kept if after < before else fitted
+    offers = {
+        "taken over unchanged": given.settings.surroundings
+        and surroundings.attached(model, given.surroundings, given.sight),
+        "fitted on the same scenes": surroundings.fit(
+            model, *lessons, within=within, seed=seed, progress=progress
+        ),
+    }
+    best, origin = max(before, after), ""
+    for name, offer in offers.items():
+        if offer and (merit := _merit(offer, trials)) > best:
+            model, best, origin = offer, merit, name
+    if origin:
+        model = with_calibrated_energy(model, trials.clean)
+        making.append(f"Surroundings: {origin}, which gave {best:.3f}.")
     model = with_best_peaks(model, trials.clean)
     progress("calibration", 3, 3)
 

@@ -1,3 +1,6 @@
+import json
+
+import geopandas
 import numpy as np
 import pytest
 import shapely
@@ -100,3 +103,23 @@ def test_small_chunks_agree_with_one_on_a_real_car_park(shared):
     distance, nearest = cKDTree(whole[["col", "row"]]).query(tiled[["col", "row"]])
     assert len(whole) > 100
     assert len(set(nearest[distance < 1])) >= 0.99 * max(len(whole), len(tiled))
+
+
+def test_the_surroundings_are_the_same_in_chunks_and_in_an_area(tmp_path):
+    rng = np.random.default_rng(0)
+    places = np.mgrid[12:760:30, 12:230:30].reshape(2, -1).T
+    cars = cars_at(places[rng.random(len(places)) < 0.3], 0.4)
+    path = paint(tmp_path / "s.tif", cars, 4 * CHUNK, CHUNK + 40)
+
+    def shares(**options):
+        found = mppflow.detect(path, workers=0, **options)
+        nearest = cKDTree(cars[:, :2]).query(found[["col", "row"]])[1]
+        return dict(zip(nearest, (json.loads(t)["surroundings"] for t in found.terms), strict=True))
+
+    whole = shares(chunk=2048)
+    assert len(whole) == len(cars) and np.std(list(whole.values())) > 0.1
+    assert shares(chunk=CHUNK) == pytest.approx(whole, abs=0.02)
+    west = geopandas.GeoSeries([shapely.box(500_000, 4_829_800, 500_060, 4_830_000)], crs=32631)
+    inside = shares(chunk=CHUNK, aoi=west)
+    assert len(inside) > 4
+    assert inside == pytest.approx({car: whole[car] for car in inside}, abs=0.02)

@@ -9,7 +9,7 @@ from training.scenes import car_park, speckle, write_dota
 from mppflow.cli.training import METHODS
 from mppflow.errors import SettingsError
 from mppflow.evaluation.metrics import summarise
-from mppflow.learning import network_training
+from mppflow.learning import network_training, surroundings
 from mppflow.learning.examples import Example
 from mppflow.models.model import load_model
 from mppflow.network.unet import UNet
@@ -178,3 +178,21 @@ def test_the_commands_offer_every_method():
     assert set(METHODS) == {"auto", *fitting.METHODS}
     with pytest.raises(SettingsError, match="did you mean 'margin'"):
         fitting.refit(load_model(), PARKS[:1], PARKS[1:2], method="margins")
+
+
+@pytest.mark.parametrize("best", ["none", "given", "fitted"])
+def test_validation_chooses_the_surroundings(monkeypatch, best):
+    given = load_model().with_settings(heavy_noise=False)
+    monkeypatch.setattr(surroundings, "LEAST_OBJECTS", 1)
+    monkeypatch.setattr(surroundings, "STEPS", 3)
+    monkeypatch.setattr(surroundings, "LEAST_LOG_ODDS", -50)
+
+    def origin(model):
+        if not model.settings.surroundings:
+            return "none"
+        return "given" if model.surroundings == given.surroundings else "fitted"
+
+    monkeypatch.setattr(fitting, "_merit", lambda model, _: 0.5 + 0.1 * (origin(model) == best))
+    model = fitting.refit(given, PARKS[:2], PARKS[2:3], method="margin")
+    assert origin(model) == best and ("Surroundings: " in model.card) == (best != "none")
+    assert summarise(assess(model, PARKS[3:])).ap > 0.8

@@ -1,0 +1,32 @@
+import numpy as np
+from scipy.stats import mannwhitneyu
+
+from mppflow.learning import surroundings
+from mppflow.network.colours import PARTS
+from mppflow.network.neighbourhoods import Neighbourhoods
+from mppflow.network.surroundings import corrections
+
+GROUPS, EACH, RADIUS = 150, 8, 50.0
+
+
+def fleets(seed):
+    """Each group has one paint, but for its false alarms. Nothing of an object alone tells them."""
+    rng, count = np.random.default_rng(seed), GROUPS * EACH
+    group, real = np.arange(count) // EACH, rng.random(count) > 0.25
+    rows = np.tile([0, 0, 4, 9, 0, 0, 1, 1, 1.0], (count, 1))
+    rows[:, :2] = rng.uniform(0, 25, (count, 2)) + 200 * group[:, None]
+    colours = np.zeros((count, sum(PARTS)), np.float16)
+    colours[:, :3] = np.where(real[:, None], rng.random((GROUPS, 3))[group], rng.random((count, 3)))
+    return surroundings.Lessons(rows, colours, np.zeros(count), real, np.ones(count))
+
+
+def test_it_learns_that_an_object_unlike_its_neighbours_is_false(monkeypatch):
+    monkeypatch.setattr(surroundings, "STEPS", 60)
+    monkeypatch.setattr(surroundings, "BATCH", 128)
+    weights = surroundings.trained(fleets(0), RADIUS)
+    assert weights == surroundings.trained(fleets(0), RADIUS)
+    rows, colours, log_odds, real, _ = fleets(1)
+    around = Neighbourhoods(rows, colours, RADIUS)
+    found = corrections(weights, around, np.arange(len(rows)), log_odds)
+    in_order = mannwhitneyu(found[real], found[~real]).statistic / real.sum() / (~real).sum()
+    assert in_order > 0.95
