@@ -25,6 +25,7 @@ from mppflow.learning.cases import Case, case_of
 from mppflow.learning.examples import Example
 from mppflow.models.model import Model, load_model
 from mppflow.models.running import Sampler, predictor_of, sampler_of, scored_rows
+from mppflow.network.colours import colours_of
 from mppflow.sampler.batched.chain import TorchChain
 from mppflow.sampler.batched.maps import lay_out_on
 from mppflow.sampler.compiled import Chain
@@ -70,7 +71,8 @@ def anneal(sampler: Sampler, model: Model, case: Case) -> Rows:
 def average_precision(sampler: Sampler, model: Model, cases: list[Case]) -> float:
     matches = []
     for case in cases:
-        found = scored_rows(model, anneal(sampler, model, case))
+        rows = anneal(sampler, model, case)
+        found = scored_rows(model, rows, colours_of(rows, case.pixels, case.bounds))
         matches.append(match_objects(found.objects, found.score, case.objects, case.difficult))
     return summarise(matches).ap
 
