@@ -18,13 +18,14 @@ from mppflow.models.running import scored_rows
 from mppflow.models.settings import SurroundingsSettings
 from mppflow.network.colours import Colours, colours_of
 from mppflow.network.neighbourhoods import Neighbourhoods
-from mppflow.network.surroundings import LEAST_LOG_ODDS, Surroundings
+from mppflow.network.surroundings import Surroundings
 from mppflow.network.weights import weights_of
 from mppflow.progress import Progress, silent
 from mppflow.sampler.compiled import CompiledSampler
 
 STEPS, BATCH, RATE, DECAY = 800, 512, 0.01, 0.3
 RADIUS = 448.0
+LEAST_LOG_ODDS = -5.5  # of a candidate that is learned from; fewer are corrected
 LEAST_OBJECTS = 4000  # about one for each weight
 FULL_SCENE = 150  # objects; a vast car park must not outvote all the rest
 # Enough to keep it sound on noise. With more, it loses some of its gain on clean images.

@@ -14,6 +14,7 @@ RINGS = len(EDGES)
 REACH = math.ceil(EDGES[-1]) + 1
 NODE_STEP, NODE_RADIUS = 1.5, 4  # the thumbnail's grid: pixels a step, and steps from its middle
 NODE_SIDE = 2 * NODE_RADIUS + 1
+LEVEL = 1 / 255
 SPREAD = 3.5  # pixels, of the thumbnail's Gaussian weights
 
 _steps = np.indices((NODE_SIDE, NODE_SIDE)).reshape(2, -1).T - NODE_RADIUS
@@ -63,12 +64,15 @@ def _sums(
         x, y = centres[index, 0], centres[index, 1]
         for row in range(max(int(y) - REACH, 0), min(int(y) + REACH + 1, height)):
             for column in range(max(int(x) - REACH, 0), min(int(x) + REACH + 1, width)):
-                red, green = pixels[row, column, 0] / 255, pixels[row, column, 1] / 255
-                blue = pixels[row, column, 2] / 255
-                grey, dx, dy = (red + green + blue) / 3, column + 0.5 - x, row + 0.5 - y
-                distance, taken = math.sqrt(dx * dx + dy * dy), 0.0
-                if grey == 0 or distance > REACH:
+                dx, dy = column + 0.5 - x, row + 0.5 - y
+                if dx * dx + dy * dy >= (EDGES[-1] + 0.5) ** 2:
                     continue
+                red, green = pixels[row, column, 0] * LEVEL, pixels[row, column, 1] * LEVEL
+                blue = pixels[row, column, 2] * LEVEL
+                grey = (red + green + blue) * (1 / 3)
+                if grey == 0:
+                    continue
+                distance, taken = math.sqrt(dx * dx + dy * dy), 0.0
                 for ring in range(RINGS):
                     share = min(max(EDGES[ring] + 0.5 - distance, 0.0), 1.0) - taken
                     if share > 0:
@@ -78,6 +82,8 @@ def _sums(
                         rings[index, ring, 2] += share * green
                         rings[index, ring, 3] += share * blue
                         rings[index, ring, 4] += share * grey * grey
+                if distance > NODE_STEP * (NODE_RADIUS + math.sqrt(2)):
+                    continue
                 down, across = dy / NODE_STEP + NODE_RADIUS, dx / NODE_STEP + NODE_RADIUS
                 above, before = math.floor(down), math.floor(across)
                 for i in range(max(above, 0), min(above + 2, NODE_SIDE)):

@@ -13,7 +13,7 @@ from mppflow.errors import ModelError
 from mppflow.network.inference import on_one_thread
 from mppflow.network.neighbourhoods import LOOKS, RELATIONS, Neighbourhoods, Sight
 
-LEAST_LOG_ODDS = -5.5  # of an object that is corrected: fainter ones are many, and hardly count
+LEAST_LOG_ODDS = -4.0  # of an object that is corrected: fainter ones are many, and hardly count
 HIDDEN, KINDS = 48, 16
 DROPOUT = 0.2
 AT_ONCE = 64  # objects, whose numbers fit the processor's cache

@@ -65,6 +65,7 @@ def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
     if job.needs_colours:
         strips = strips_of(layout, chunk, pixels, seen)
         colours = {"colours": colours_of(rows[owned], pixels, seen)}
+        report.lap("scores")
     work.write("rims", chunk, guests=guests, **rim.arrays, **strips)
     work.write("chunks", chunk, rows=rows[owned], valid=np.array(report.count), **colours)
     return report.lap("writing")

@@ -20,7 +20,7 @@ def scene(seed, count=300):
     rng = np.random.default_rng(seed)
     low, high = (0, 0, 3, 7, 0, -2, 0, 0, 0), (SIDE, SIDE, 5, 12, np.pi, 1, 3, 3, 3)
     pixels = rng.integers(1, 256, (SIDE // 4, SIDE // 4, 3), np.uint8).repeat(4, 0).repeat(4, 1)
-    return rng.uniform(low, high, (count, 9)), pixels, rng.uniform(-4, 7, count)
+    return rng.uniform(low, high, (count, 9)), pixels, rng.uniform(-3, 7, count)
 
 
 def corrected(rows, pixels, log_odds):
@@ -101,8 +101,8 @@ def test_a_mirrored_or_turned_scene_has_the_same_corrections():
 
 def test_an_object_too_faint_to_count_is_left_as_it_is():
     rows, pixels, _ = scene(1, 50)
-    assert not corrected(rows, pixels, np.full(50, -5.5)).any()
-    assert abs(corrected(rows, pixels, np.full(50, -5.499))).max() < 0.01
+    assert not corrected(rows, pixels, np.full(50, -4.0)).any()
+    assert abs(corrected(rows, pixels, np.full(50, -3.999))).max() < 0.01
 
 
 def test_a_learner_in_grey_sees_what_one_band_shows():
