@@ -4,6 +4,10 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import shapely
+from numpy.typing import NDArray
+from rasterio.features import geometry_mask
+from rasterio.transform import Affine
 
 from mppflow.energy.item import no_rows
 from mppflow.energy.maps import MARGIN, Sites, no_sites
@@ -30,16 +34,22 @@ def stage_tiles(
         return list(threads.map(staged.stage, tiles)), report.lap("staging")
 
 
-def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
+def anneal_chunk(
+    job: Job, scene: Scene | StagedScene, aoi: shapely.Geometry | None, chunk: Chunk
+) -> Report:
     """Store the objects that a chunk owns, and what its seams will need."""
     report, layout, work = Report(), job.layout, job.work
     if work.has("chunks", chunk):
-        return Report(int(work.read("chunks", chunk)["valid"]), is_reused=True)
+        valid_count, searched = work.read("chunks", chunk)["counts"].tolist()
+        return Report(valid_count, is_reused=True, searched=searched)
     work.check_visible()
     core, free, seen = layout.core(chunk), layout.sampled(chunk), layout.seen(chunk)
     keep, seen = free.padded(MARGIN).aligned(2), core if job.observe else seen
     pixels, valid = scene.read(seen)
     report.count = int(np.count_nonzero(valid[core.slices_in(seen)]))
+    report.searched = report.count
+    if aoi is not None:
+        report.searched = _count_within(aoi, valid[core.slices_in(seen)], core)
     report.lap("reading")
     sites, rows = no_sites(), no_rows()
     if report.count and job.observe:
@@ -67,8 +77,17 @@ def anneal_chunk(job: Job, scene: Scene | StagedScene, chunk: Chunk) -> Report:
         colours = {"colours": colours_of(rows[owned], pixels, seen)}
         report.lap("scores")
     work.write("rims", chunk, guests=guests, **rim.arrays, **strips)
-    work.write("chunks", chunk, rows=rows[owned], valid=np.array(report.count), **colours)
+    counts = np.array([report.count, report.searched])
+    work.write("chunks", chunk, rows=rows[owned], counts=counts, **colours)
     return report.lap("writing")
+
+
+def _count_within(aoi: shapely.Geometry, valid: NDArray[np.bool_], window: Window) -> int:
+    parts = shapely.get_parts(aoi.intersection(shapely.box(*window)))
+    if not len(areas := parts[shapely.area(parts) > 0]):
+        return 0
+    inside = geometry_mask(areas, valid.shape, Affine.translation(*window[:2]), invert=True)
+    return int(np.count_nonzero(valid & inside))
 
 
 def _rim(sites: Sites, core: Window) -> Sites:

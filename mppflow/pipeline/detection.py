@@ -57,15 +57,16 @@ class Detection(Run):
         self.scene, self.model, self.options, self.aoi = scene, model, options, aoi
         self._root = work
         bounds, reach = scene.grid.bounds, model.energy.reach
-        beyond_aoi = max(2 * reach, model.scoring.reach, model.sight)
+        self._sight = math.ceil(model.sight) if options.method == "mpp" else 0
+        beyond_aoi = max(2 * reach, model.scoring.reach, self._sight)
         region = bounds if aoi is None else _box_round(aoi, beyond_aoi).clipped(bounds)
         layout = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
         self.observer = observer_of(model, scene, bounds, aoi)
         margin = self.observer.margin + 2 if self.observer else 0
-        context = math.ceil(max(2 * model.scoring.reach, model.sight))
+        context = max(math.ceil(2 * model.scoring.reach), self._sight)
         self.layout = replace(layout, context=context, margin=margin)
         self.chunks = self._chunks_worth_reading()
-        self.count = self.valid_pixels = self.reused = 0
+        self.count = self.reused = self._searched = 0
         self.seconds: Counter[str] = Counter()
         self._source: Scene | StagedScene = scene
         self._filled: list[Chunk] = []
@@ -103,10 +104,9 @@ class Detection(Run):
 
     def anneal(self, pool: Workers, progress: Progress = silent) -> None:
         device = self._job.options.device
-        task = partial(run_on, device, partial(anneal_chunk, self._job, self._source))
+        task = partial(run_on, device, partial(anneal_chunk, self._job, self._source, self.aoi))
         valid = self._counts(pool, task, self.chunks, "chunks", progress, device == "cuda")
         self.chunks = [chunk for chunk in self.chunks if valid[chunk]]
-        self.valid_pixels = sum(valid.values())
 
     def reconcile(self, pool: Workers, progress: Progress = silent) -> None:
         active, layout = set(self.chunks), self.layout
@@ -156,8 +156,7 @@ class Detection(Run):
     @property
     def square_km(self) -> float:
         """The valid ground that was searched."""
-        pixels = self.valid_pixels if self.aoi is None else min(self.valid_pixels, self.aoi.area)
-        return pixels * self.scene.grid.resolution**2 / 1e6
+        return self._searched * self.scene.grid.resolution**2 / 1e6
 
     @property
     def _has_seams(self) -> bool:
@@ -171,7 +170,7 @@ class Detection(Run):
         if aoi is None:
             return chunks
         shapely.prepare(aoi)
-        near = max(layout.halo, math.ceil(self.model.sight))
+        near = max(layout.halo, self._sight)
         return [c for c in chunks if aoi.intersects(shapely.box(*layout.core(c).padded(near)))]
 
     def _plan(self, device: str) -> Job:
@@ -210,6 +209,7 @@ class Detection(Run):
         for item, report in pool.map(task, items, stage, progress, on_gpu):
             counts[item] = report.count
             self.reused += report.is_reused
+            self._searched += report.searched
             self.seconds.update(report.seconds)
         return counts
 

@@ -33,6 +33,7 @@ class Job:
 class Report:
     count: int = 0  # of valid pixels or of objects, by stage
     is_reused: bool = False
+    searched: int = 0  # valid pixels in the area of interest
     seconds: Counter[str] = field(default_factory=Counter)  # of the process's CPU, by step
     _clock: float = field(default_factory=time.process_time)
 

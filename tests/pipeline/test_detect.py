@@ -133,3 +133,14 @@ def test_help_imports_nothing_heavy():
 def test_several_scenes_are_sent_to_ingest(run, town, tmp_path):
     result = run("detect", town, town, "-o", tmp_path / "cars.parquet")
     assert result.exit_code and "mppflow ingest" in result.stderr and not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("left, square_km", [(0, "0"), (80, "0.001")])
+def test_the_searched_area_is_the_valid_ground_within_the_aoi(run, tmp_path, left, square_km):
+    pixels = np.full((200, 400, 3), 90, np.uint8)
+    pixels[:, :200] = 0
+    scene, aoi = write_scene(tmp_path / "s.tif", pixels), tmp_path / "aoi.gpkg"
+    box = shapely.box(500_000 + left, 4_829_925, 500_040 + left, 4_829_975)
+    geopandas.GeoSeries([box], crs=32631).to_file(aoi)
+    result = run("detect", scene, "-o", tmp_path / "t.parquet", "--aoi", aoi, "--workers", 0)
+    assert f" in {square_km} km²" in result.stderr
