@@ -18,7 +18,7 @@ from mppflow.settings import Settings
 from mppflow.shapes.marks import MarkRanges
 from mppflow.shapes.objects import Shape
 
-FORMAT = 1
+FORMAT = 2  # 1, and surroundings
 CONSTANT, SURROUNDINGS = "constant", "surroundings"  # their names among a score's shares
 
 
@@ -144,7 +144,7 @@ class LocalMaxima(Settings):
 
 
 class ModelSettings(Settings):
-    format: int = FORMAT
+    format: int = 1
     name: str = Field(pattern=r"^\w[\w.-]*$")
     version: str = Field(default="1", pattern=r"^\w[\w.+-]*$")
     label: str = Field(min_length=1)
@@ -167,6 +167,14 @@ class ModelSettings(Settings):
     within: float | None = Field(default=None, gt=0)  # metres from a labelled point to a hit
     evidence: SerializeAsAny[Evidence] | None = None  # in place of a network
     tracking: TrackSettings | None = None  # of a model whose energy is for sequences
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_the_oldest_format(cls, values: Any) -> Any:
+        """So that older releases read what they can, and ask for an upgrade otherwise."""
+        if isinstance(values, dict) and values.get("format", 1) in (1, 2):
+            return values | {"format": 2 if values.get("surroundings") else 1}
+        return values
 
     @field_validator("evidence", mode="before")
     @classmethod

@@ -136,6 +136,7 @@ def refit(
     copies, merit_name = (
         (" and noisy copies", "the mean of clean and noisy AP") if noisy else ("", "AP")
     )
+    merit_name += " without surroundings" if given.settings.surroundings else ""
     verdict = f"{merit_name} went from {before:.3f} to {after:.3f}"
     making.append(f"Energy: {method} fit on {extent_of(taught)}{copies}; {verdict}.")
     if after < before:
@@ -145,7 +146,7 @@ def refit(
         log.warning("the model finds next to nothing: check the labels, or train for more --steps")
     model = kept if after < before else fitted
     offers = {
-        "taken over unchanged": given.settings.surroundings
+        "the starting model's": given.settings.surroundings
         and surroundings.attached(model, given.surroundings, given.sight),
         "fitted on the same scenes": surroundings.fit(
             model, *lessons, within=within, seed=seed, progress=progress
@@ -157,7 +158,9 @@ def refit(
             model, best, origin = offer, merit, name
     if origin:
         model = with_calibrated_energy(model, trials.clean)
-        making.append(f"Surroundings: {origin}, which gave {best:.3f}.")
+        making.append(f"Surroundings: {origin}, which raised that to {best:.3f}.")
+    elif given.settings.surroundings:
+        making.append("Surroundings: none, since the starting model's were no gain.")
     model = with_best_peaks(model, trials.clean)
     progress("calibration", 3, 3)
 

@@ -6,7 +6,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from mppflow.errors import ModelError, SettingsError
-from mppflow.models.model import CARD_FILE, SETTINGS_FILE, WEIGHTS_FILE, Model, load_model
+from mppflow.models.model import (
+    CARD_FILE,
+    SETTINGS_FILE,
+    SURROUNDINGS_FILE,
+    WEIGHTS_FILE,
+    Model,
+    load_model,
+)
 from mppflow.storage import filesystem, is_remote
 
 PREVIOUS = "previous"
@@ -18,10 +25,18 @@ def store(model: Model, output: str) -> None:
     with suppress(ModelError):  # none is there, or a damaged one
         before = load_model(f"{root}/{SETTINGS_FILE}")
         if before.key != model.key:
-            before.save(f"{root}/{PREVIOUS}")
+            _save_over(before, f"{root}/{PREVIOUS}")
             message = "%s held another model, which is now in %s/%s"
             logging.getLogger(__name__).warning(message, root, root, PREVIOUS)
-    model.save(output)
+    _save_over(model, root)
+
+
+def _save_over(model: Model, folder: str) -> None:
+    model.save(folder)
+    if not model.settings.surroundings:
+        system, path = filesystem(f"{folder}/{SURROUNDINGS_FILE}")
+        with suppress(OSError):  # if it stays, nothing reads it
+            system.rm_file(path)
 
 
 def check_output(output: str) -> None:

@@ -33,7 +33,7 @@ def test_settings_saved_on_windows_load(folder, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("format = 1", "format = 2\nnovelty = 1", "upgrade mppflow"),
+        ("format = 2", "format = 3\nnovelty = 1", "upgrade mppflow"),
         ("resolution =", "resolutoin =", "did you mean 'resolution'"),
         ('kind = "overlap"', 'kind = "overlaps"', "did you mean 'overlap'"),
         ("[energy]", "[energy", "not valid TOML"),

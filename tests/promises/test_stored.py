@@ -2,9 +2,11 @@
 
 In format-1, all is made from simulated scenes. Commit 81ed8c5 wrote town, model and catalog, and
 commit d186cd7 (0.2.0) wrote houses, crowns, boats, marina and my-harbour.
+Version 0.4.0 wrote format-2.
 """
 
 import csv
+import json
 import shutil
 import tomllib
 from pathlib import Path
@@ -85,6 +87,15 @@ def test_a_model_finds_what_it_found(scene, model, name):
     # Another processor rounds differently, and the chain then takes another path.
     assert distances.max() < 1.5
     np.testing.assert_allclose(found.score.iloc[nearest], columns["score"], atol=0.1)
+
+
+def test_stored_surroundings_give_what_they_gave():
+    folder = SAMPLES.with_name("format-2")
+    found = mppflow.detect(SAMPLES / "town.tif", folder / "model", min_score=0, workers=0)
+    before = np.loadtxt(folder / "shares.csv", delimiter=",", skiprows=1)
+    nearest = cKDTree(found[["col", "row"]]).query(before[:, :2])[1]
+    shares = [json.loads(terms)["surroundings"] for terms in found.terms.iloc[nearest]]
+    np.testing.assert_allclose(shares, before[:, 2], atol=0.25)
 
 
 def test_a_model_without_a_network_keeps_every_setting(tmp_path):

@@ -194,5 +194,5 @@ def test_validation_chooses_the_surroundings(monkeypatch, best):
 
     monkeypatch.setattr(fitting, "_merit", lambda model, _: 0.5 + 0.1 * (origin(model) == best))
     model = fitting.refit(given, PARKS[:2], PARKS[2:3], method="margin")
-    assert origin(model) == best and ("Surroundings: " in model.card) == (best != "none")
+    assert origin(model) == best and ("Surroundings: none" in model.card) == (best == "none")
     assert summarise(assess(model, PARKS[3:])).ap > 0.8
