@@ -28,6 +28,20 @@ def degrade(image: Image, rng: np.random.Generator, heavy_noise: bool = True) ->
     return np.clip(image, 0, 1)
 
 
+def by_another_sensor(pixels: NDArray[np.uint8], rng: np.random.Generator) -> NDArray[np.uint8]:
+    """Mildly enough that a network would find the same. Black stays black, as nodata."""
+    image = _recolour(np.divide(pixels, 255, dtype=np.float32), rng)
+    if rng.random() < 0.6:
+        air = (rng.uniform(0.5, 0.9) + rng.normal(0, 0.04, 3)).astype(np.float32)
+        image += (air - image) * np.float32(rng.uniform(0.1, 0.5))
+    if rng.random() < 0.5:
+        sigma = rng.uniform(0.4, 1.0)
+        image = ndimage.gaussian_filter(image, (sigma, sigma, 0), truncate=2.5)
+    if rng.random() < 0.2:
+        image = image @ LUMA[:, None]
+    return (255 * image).round().clip(1, 255).astype(np.uint8) * (pixels > 0)
+
+
 def with_noise(image: Image, sigma: float, rng: np.random.Generator) -> Image:
     noise = rng.standard_normal(image.shape, dtype=np.float32)
     return np.clip(image + np.float32(sigma) * noise, 0, 1)

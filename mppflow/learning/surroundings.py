@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mppflow.energy.item import Rows
+from mppflow.learning.augment import by_another_sensor
 from mppflow.learning.cases import Case
 from mppflow.learning.pseudolikelihood import GAP, candidates_in
 from mppflow.models.model import Model
@@ -29,8 +30,10 @@ LEAST_LOG_ODDS = -5.5  # of a candidate that is learned from; fewer are correcte
 LEAST_OBJECTS = 4000  # about one for each weight
 FULL_SCENE = 150  # objects; a vast car park must not outvote all the rest
 # Enough to keep it sound on noise. With more, it loses some of its gain on clean images.
-NOISY_SAY = 0.025
-IN_GREY = BATCH // 12  # objects of each batch, for scenes of one band
+NOISY_SAY = 0.05
+# Copies of each clean scene in other colours, and their say together. Without them, it takes the
+# low contrast of a hazy scene for doubt, and undercounts.
+COPIES, COPIES_SAY = 3, 1.0
 RANKING = 3.0  # against the cross-entropy
 TRUST = 0.7  # of a correction: it is surer on the scenes that it was fitted to than on others
 
@@ -75,17 +78,21 @@ def lessons_of(
     model: Model, clean: Sequence[Case], noisy: Sequence[Case], within: float | None, seed: int
 ) -> Lessons:
     sampler, left, parts = CompiledSampler(model.energy), 0.0, []
+    rng = np.random.default_rng(seed)
     for number, case in enumerate([*clean, *noisy]):
         if case.pixels is None:
             raise ValueError("the surroundings need each case's pixels")
         rows, matches = candidates_in(case, sampler, within, seed)
-        colours = colours_of(rows, case.pixels, case.bounds)
         log_odds = model.settings.calibration.log_odds(scored_rows(model, rows).shares.sum(axis=1))
-        say = (1.0 if number < len(clean) else NOISY_SAY) * ~matches.ignored
-        say *= (log_odds > LEAST_LOG_ODDS) / np.sqrt(max(matches.truths / FULL_SCENE, 1))
-        rows[:, 0] += left - case.bounds.left
-        left += case.bounds.width + GAP
-        parts.append((rows, colours, log_odds, matches.hit, say))
+        is_taught = ~matches.ignored & (log_odds > LEAST_LOG_ODDS)
+        say = is_taught / np.sqrt(max(matches.truths / FULL_SCENE, 1))
+        shares = [1.0, *[COPIES_SAY / COPIES] * COPIES] if number < len(clean) else [NOISY_SAY]
+        for copy, share in enumerate(shares):
+            pixels = by_another_sensor(case.pixels, rng) if copy else case.pixels
+            colours, moved = colours_of(rows, pixels, case.bounds), rows.copy()
+            moved[:, 0] += left - case.bounds.left
+            left += case.bounds.width + GAP
+            parts.append((moved, colours, log_odds, matches.hit, share * say))
     return Lessons(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -99,7 +106,7 @@ def trained(lessons: Lessons, radius: float, seed: int = 0, progress: Progress =
         optimiser = torch.optim.AdamW(network.parameters(), RATE, weight_decay=DECAY)
         rates = torch.optim.lr_scheduler.OneCycleLR(optimiser, RATE, STEPS, pct_start=0.1)
         for step, chosen in enumerate(batches, 1):
-            correction = network(around.seen_by(chosen, log_odds[chosen], IN_GREY))
+            correction = network(around.seen_by(chosen, log_odds[chosen]))
             corrected = torch.tensor(log_odds[chosen]).float() + correction
             optimiser.zero_grad()
             _loss(corrected, torch.tensor(real[chosen]).float()).backward()

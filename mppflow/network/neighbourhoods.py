@@ -47,10 +47,8 @@ class Neighbourhoods:
         self._counted = np.append(np.flatnonzero(self._clearness), 0)
         self._tree = KDTree(rows[self._counted[:-1], :2])
 
-    def seen_by(
-        self, chosen: NDArray[np.intp], log_odds: NDArray[np.float64], in_grey: int = 0
-    ) -> Sight:
-        """`log_odds` are those of the chosen. The first `in_grey` of them see no colour."""
+    def seen_by(self, chosen: NDArray[np.intp], log_odds: NDArray[np.float64]) -> Sight:
+        """`log_odds` are those of the chosen."""
         centres, radius = self._poses[chosen, :2], self._radius
         away, found = self._tree.query(centres, NEIGHBOURS, distance_upper_bound=radius)
         away, others = np.minimum(away, radius), self._counted[found]
@@ -58,7 +56,7 @@ class Neighbourhoods:
         presence = np.clip((1 - away / away[:, -1:].clip(min=1e-6)) / EDGE_FADE, 0, 1)
         presence *= self._clearness[others] * (others != chosen[:, None])
         known = self._poses, self._looks, self._colours, self._roughness
-        neighbours = _compared(chosen, others, presence, in_grey, *known)
+        neighbours = _compared(chosen, others, presence, *known)
         looks = np.column_stack([self._looks[chosen], log_odds.clip(-6, 6) / 3])
         return Sight(looks.astype(np.float32), neighbours, presence.astype(np.float32))
 
@@ -68,7 +66,6 @@ def _compared(
     chosen: NDArray[np.intp],
     others: NDArray[np.intp],
     presence: NDArray[np.float64],
-    in_grey: int,
     poses: NDArray[np.float64],
     looks: Numbers,
     colours: Numbers,
@@ -80,7 +77,7 @@ def _compared(
             if presence[index, rank] > 0:
                 other, pair = others[index, rank], numbers[index, rank]
                 _placing(pair, poses[one], poses[other], looks[one], looks[other])
-                _paint(pair[PLACING:], colours[one], colours[other], index < in_grey)
+                _paint(pair[PLACING:], colours[one], colours[other])
                 _texture(pair[PLACING:], roughness[one], roughness[other])
                 _pattern(pair[RELATIONS - 2 :], colours[one], colours[other])
                 for look in range(LOOKS):
@@ -115,7 +112,7 @@ def _placing(
 
 
 @inline
-def _paint(into: Numbers, ours: Numbers, theirs: Numbers, in_grey: bool) -> None:
+def _paint(into: Numbers, ours: Numbers, theirs: Numbers) -> None:
     """Whether a neighbour has the same paint, outline and ground, and what its own are."""
     for ring in range(RINGS):
         red, green = theirs[4 * ring] - ours[4 * ring], theirs[4 * ring + 1] - ours[4 * ring + 1]
@@ -123,14 +120,11 @@ def _paint(into: Numbers, ours: Numbers, theirs: Numbers, in_grey: bool) -> None
         lighter = (red + green + blue) / 3
         hue = math.sqrt((red - lighter) ** 2 + (green - lighter) ** 2 + (blue - lighter) ** 2)
         into[ring] = _log(abs(lighter) + 0.02) + 2.3
-        into[RINGS + ring] = _log((0 if in_grey else hue) + 0.01) + 3.3
+        into[RINGS + ring] = _log(hue + 0.01) + 3.3
         into[3 * RINGS + ring] = 4 * lighter
     last = 4 * (RINGS - 1)
     for band in range(3):
         body, ground = theirs[band], theirs[last + band]
-        if in_grey:
-            body = (theirs[0] + theirs[1] + theirs[2]) / 3
-            ground = (theirs[last] + theirs[last + 1] + theirs[last + 2]) / 3
         into[6 * RINGS + band] = 4 * (body - ground)
         into[6 * RINGS + 3 + band] = 4 * (ground - 0.4)
 

@@ -2,6 +2,7 @@ import numpy as np
 from scipy.stats import mannwhitneyu
 
 from mppflow.learning import surroundings
+from mppflow.learning.augment import by_another_sensor
 from mppflow.network.colours import PARTS
 from mppflow.network.neighbourhoods import Neighbourhoods
 from mppflow.network.surroundings import corrections
@@ -30,3 +31,15 @@ def test_it_learns_that_an_object_unlike_its_neighbours_is_false(monkeypatch):
     found = corrections(weights, around, np.arange(len(rows)), log_odds)
     in_order = mannwhitneyu(found[real], found[~real]).statistic / real.sum() / (~real).sum()
     assert in_order > 0.95
+
+
+def test_another_sensor_changes_colours_but_not_nodata_or_the_original():
+    pixels = np.random.default_rng(0).integers(1, 256, (24, 24, 3), np.uint8)
+    pixels[:8] = 0
+    before, rng = pixels.copy(), np.random.default_rng(1)
+    copies = np.array([by_another_sensor(pixels, rng) for _ in range(40)])
+    assert np.array_equal(pixels, before) and copies.dtype == np.uint8
+    assert not copies[:, :8].any() and copies[:, 8:].all()
+    contrast = copies[:, 8:].std(axis=(1, 2, 3)) / pixels[8:].std()
+    is_grey = np.ptp(copies, axis=3).max(axis=(1, 2)) == 0
+    assert contrast.min() < 0.5 < 0.9 < contrast.max() and 0 < is_grey.sum() < 20

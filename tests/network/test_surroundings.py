@@ -105,19 +105,6 @@ def test_an_object_too_faint_to_count_is_left_as_it_is():
     assert abs(corrected(rows, pixels, np.full(50, -3.999))).max() < 0.01
 
 
-def test_a_learner_in_grey_sees_what_one_band_shows():
-    rows, pixels, log_odds = scene(2, 50)
-    pixels = pixels // 4 * 3 + 3
-    grey = pixels.mean(axis=2, keepdims=True).repeat(3, 2).astype(np.uint8)
-
-    def seen(pixels, in_grey):
-        around = Neighbourhoods(rows, colours_of(rows, pixels, WINDOW), RADIUS)
-        return around.seen_by(np.arange(50), log_odds, in_grey).neighbours
-
-    np.testing.assert_allclose(seen(pixels, 10)[:10], seen(grey, 0)[:10], atol=0.05)
-    np.testing.assert_array_equal(seen(pixels, 10)[10:], seen(pixels, 0)[10:])
-
-
 def test_the_surroundings_are_one_more_share():
     rows, pixels, _ = scene(3, 60)
     found = scored_rows(MODEL, rows, colours_of(rows, pixels, WINDOW))
