@@ -1,5 +1,7 @@
 import csv
 import json
+import resource
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -235,3 +237,19 @@ def test_a_geopackage_with_a_layer_of_the_users_is_not_replaced(tmp_path):
     rasterio.shutil.copy(tmp_path / "utm.tif", ortho := tmp_path / "ortho.gpkg", driver="GPKG")
     with pytest.raises(TableError, match="ortho"):
         write_table([], ortho, scene.grid.crs)
+
+
+def test_a_flatgeobuf_never_appears_wherever_the_disk_fills(tmp_path):
+    sample = Path(__file__).parents[1] / "promises" / "format-1" / "town.parquet"
+    part, path = pq.read_table(sample), tmp_path / "cars.fgb"
+    write_table([part] * 4, path, 32631)
+    size, usual = path.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.unlink()
+    for limit in [*range(1, size, 61), size - 1]:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, usual[1]))
+        try:
+            with pytest.raises(TableError, match="cannot write"):
+                write_table([part] * 4, path, 32631)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+        assert not list(tmp_path.iterdir())

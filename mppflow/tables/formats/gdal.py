@@ -41,10 +41,13 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
     types = geometry_types(first)
     uniform = len(types) == 1 and (target.grid is not None or len(first) < BATCH_ROWS)
     interruptions: list[BaseException] = []
+    rows = 0
 
     def stream() -> Iterator[pa.RecordBatch]:
+        nonlocal rows
         try:
             for batch in itertools.chain([first], batches):
+                rows += len(batch)
                 yield from batch.select(columns.names).to_batches()
         except GeneratorExit:
             raise
@@ -73,7 +76,7 @@ def write(batches: Iterator[pa.Table], path: Path, target: Target) -> None:
             raise TableError(message) from error
         if interruptions:
             raise interruptions[0]
-        if suffix == ".fgb" and not _is_finished(named):
+        if suffix == ".fgb" and not _is_finished(named, rows):
             raise TableError(f"cannot write {target.location} to its end: check the disk's space")
         os.replace(named, path)
 
@@ -104,11 +107,14 @@ def _wkt(crs: CRS) -> str:
     return crs.to_wkt()
 
 
-def _is_finished(flatgeobuf: Path) -> bool:
-    """GDAL says nothing when the disk fills, but leaves a negative stand-in for the row count."""
+def _is_finished(flatgeobuf: Path, rows: int) -> bool:
+    """GDAL says nothing when the disk fills, and the header may look whole: so read it back."""
     try:
-        return pyogrio.read_info(flatgeobuf, force_feature_count=True)["features"] >= 0
-    except (DataSourceError, DataLayerError):
+        if pyogrio.read_info(flatgeobuf, force_feature_count=True)["features"] != rows:
+            return False
+        with pyogrio.open_arrow(flatgeobuf, columns=[], use_pyarrow=True) as (_, batches):
+            return sum(map(len, batches)) == rows
+    except (DataSourceError, DataLayerError, OSError, IndexError):  # the last: a cut header
         return False
 
 
