@@ -16,8 +16,7 @@ def degrade(image: Image, rng: np.random.Generator, heavy_noise: bool = True) ->
     if rng.random() < 0.15:
         image = image + (rng.uniform(0.5, 0.9) - image) * np.float32(rng.uniform(0.1, 0.6))
     if rng.random() < 0.2:
-        sigma = rng.uniform(0.4, 1.0)
-        image = ndimage.gaussian_filter(image, (sigma, sigma, 0), truncate=2.5)
+        image = _blur(image, rng)
     one_band = rng.random() < 0.15
     if one_band:
         image = image[..., :3] @ rng.dirichlet(20 * LUMA).astype(np.float32)[:, None]
@@ -35,8 +34,7 @@ def by_another_sensor(pixels: NDArray[np.uint8], rng: np.random.Generator) -> ND
         air = (rng.uniform(0.5, 0.9) + rng.normal(0, 0.04, 3)).astype(np.float32)
         image += (air - image) * np.float32(rng.uniform(0.1, 0.5))
     if rng.random() < 0.5:
-        sigma = rng.uniform(0.4, 1.0)
-        image = ndimage.gaussian_filter(image, (sigma, sigma, 0), truncate=2.5)
+        image = _blur(image, rng)
     if rng.random() < 0.2:
         image = image @ LUMA[:, None]
     return (255 * image).round().clip(1, 255).astype(np.uint8) * (pixels > 0)
@@ -69,6 +67,11 @@ def _recolour(image: Image, rng: np.random.Generator) -> Image:
     gain = rng.uniform(0.35, 0.8) if rng.random() < 0.15 else rng.uniform(0.8, 1.4)
     gains = (gain * rng.normal(1, 0.04, image.shape[2])).astype(np.float32)
     return np.clip(image * gains + np.float32(gain * rng.uniform(-0.12, 0.06)), 0, 1)
+
+
+def _blur(image: Image, rng: np.random.Generator) -> Image:
+    sigma = rng.uniform(0.4, 1.0)
+    return ndimage.gaussian_filter(image, (sigma, sigma, 0), truncate=2.5)
 
 
 def _shadow(image: Image, rng: np.random.Generator) -> Image:

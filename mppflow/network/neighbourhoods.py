@@ -7,12 +7,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from mppflow.energy.item import LOGIT, ROW_COLUMNS, Rows
+from mppflow.energy.item import LOGIT, ROW_COLUMNS, Item, Rows, fields_of
 from mppflow.energy.jit import inline, kernel
 from mppflow.network.colours import PARTS, RINGS, Colours
+from mppflow.shapes.objects import LENGTH, WIDTH
 
 NEIGHBOURS = 96
 LEAST_LOGIT, LOGIT_FADE = -1.4, 0.3  # of a neighbour that counts
@@ -34,12 +36,11 @@ class Neighbourhoods:
     """They are the same in a mirrored or quarter-turned scene, and end at `radius`."""
 
     def __init__(self, rows: Rows, colours: Colours, radius: float) -> None:
-        logit, width, length, angle = (rows[:, column] for column in (LOGIT, 2, 3, 4))
-        sizes = 3 * np.log(width / 4), 3 * np.log(length / 9)
+        item, logit = Item(*fields_of(torch.from_numpy(rows))), rows[:, LOGIT]
+        sizes = 3 * np.log(rows[:, WIDTH] / 4), 3 * np.log(rows[:, LENGTH] / 9)
         costs = rows[:, LOGIT + 1 : ROW_COLUMNS] / 2 - 1
         self._looks = np.column_stack([logit, *sizes, costs]).astype(np.float32)
-        confidence = np.tanh(1.5 * logit + 0.6)
-        self._poses = np.column_stack([rows[:, :2], np.cos(angle), np.sin(angle), confidence])
+        self._poses = np.column_stack([item.x, item.y, item.cos, item.sin, 2 * item.confidence - 1])
         self._colours, self._radius = colours.astype(np.float32), radius
         self._roughness = np.log(self._colours[:, 3:THUMBNAIL:4] + np.float32(0.01))
         self._clearness = np.clip((logit - LEAST_LOGIT) / LOGIT_FADE, 0, 1)

@@ -1,6 +1,5 @@
 """Settling the band where two chunks meet, so that nothing is doubled or lost there."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from mppflow.network.colours import Colours
 from mppflow.pipeline.job import Job, Report
 from mppflow.pipeline.layout import Chunk, Seam
 from mppflow.pipeline.strips import colours_along
-from mppflow.pipeline.work import Arrays
+from mppflow.pipeline.work import Place
 from mppflow.shapes.window import Window
 
 
@@ -23,29 +22,24 @@ class Sources(NamedTuple):
     seams: tuple[Seam, ...]
 
 
-def standing_rows(job: Job, window: Window, sources: Sources) -> Rows:
-    return _standing(job, window, sources, lambda part: part["rows"])
+def standing_rows(job: Job, window: Window, sources: Sources, *beside: str) -> Rows:
+    """`beside` names further stored arrays, whose columns follow the rows' own."""
+
+    def read(kind: str, place: Place) -> Rows:
+        part = job.work.read(kind, place)
+        inside = window.contains(part["rows"])
+        return np.hstack([part[name][inside] for name in ("rows", *beside)])
+
+    rows = joined_rows(read("chunks", chunk) for chunk in sources.chunks)
+    for seam in sources.seams:
+        outside = rows[~job.layout.band(seam).contains(rows)]
+        rows = joined_rows([outside, read("seams", seam)])
+    return in_reading_order(rows)
 
 
 def standing_with_colours(job: Job, window: Window, sources: Sources) -> tuple[Rows, Colours]:
-    def as_one(part: Arrays) -> Rows:
-        inside = window.contains(part["rows"])
-        return np.hstack([part["rows"][inside], part["colours"][inside]])
-
-    both = _standing(job, window, sources, as_one)
-    colours = both[:, ROW_COLUMNS:].astype(np.float16)
-    return np.ascontiguousarray(both[:, :ROW_COLUMNS]), colours
-
-
-def _standing(
-    job: Job, window: Window, sources: Sources, rows_of: Callable[[Arrays], Rows]
-) -> Rows:
-    parts = (rows_of(job.work.read("chunks", chunk)) for chunk in sources.chunks)
-    rows = joined_rows(part[window.contains(part)] for part in parts)
-    for seam in sources.seams:
-        outside = rows[~job.layout.band(seam).contains(rows)]
-        rows = joined_rows([outside, rows_of(job.work.read("seams", seam))])
-    return in_reading_order(rows[window.contains(rows)])
+    rows, colours = np.hsplit(standing_rows(job, window, sources, "colours"), [ROW_COLUMNS])
+    return np.ascontiguousarray(rows), colours.astype(np.float16)
 
 
 def reconcile_seam(job: Job, task: tuple[Seam, Sources]) -> Report:

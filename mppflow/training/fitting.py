@@ -145,22 +145,9 @@ def refit(
     if max(before, after) < USELESS:
         log.warning("the model finds next to nothing: check the labels, or train for more --steps")
     model = kept if after < before else fitted
-    offers = {
-        "the starting model's": given.settings.surroundings
-        and surroundings.attached(model, given.surroundings, given.sight),
-        "fitted on the same scenes": surroundings.fit(
-            model, *lessons, within=within, seed=seed, progress=progress
-        ),
-    }
-    best, origin = max(before, after), ""
-    for name, offer in offers.items():
-        if offer and (merit := _merit(offer, trials)) > best:
-            model, best, origin = offer, merit, name
-    if origin:
-        model = with_calibrated_energy(model, trials.clean)
-        making.append(f"Surroundings: {origin}, which raised that to {best:.3f}.")
-    elif given.settings.surroundings:
-        making.append("Surroundings: none, since the starting model's were no gain.")
+    learned = surroundings.fit(model, *lessons, within=within, seed=seed, progress=progress)
+    model, choice = _with_best_surroundings(model, max(before, after), given, learned, trials)
+    making += choice
     model = with_best_peaks(model, trials.clean)
     progress("calibration", 3, 3)
 
@@ -171,6 +158,23 @@ def refit(
     digests = known | {digest_of(example) for example in (*training, *validation)}
     model = model.with_settings(learned_from=tuple(sorted(digests)))
     return replace(model, card=card_of(model, [*making, f"Seed: {seed}."], trials, credit))
+
+
+def _with_best_surroundings(
+    model: Model, best: float, given: Model, learned: Model | None, trials: Cases
+) -> tuple[Model, list[str]]:
+    """None (whose merit is `best`), the given model's or the learned; and lines for the card."""
+    inherited, origin = None, ""
+    if given.settings.surroundings:
+        inherited = surroundings.attached(model, given.surroundings, given.sight)
+    for name, offer in ("the starting model's", inherited), ("fitted on the same scenes", learned):
+        if offer and (merit := _merit(offer, trials)) > best:
+            model, best, origin = offer, merit, name
+    if origin:
+        line = f"Surroundings: {origin}, which raised that to {best:.3f}."
+        return with_calibrated_energy(model, trials.clean), [line]
+    line = "Surroundings: none, since the starting model's were no gain."
+    return model, [line] if inherited else []
 
 
 def _merit(model: Model, trials: Cases) -> float:
