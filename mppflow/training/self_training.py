@@ -17,12 +17,13 @@ from mppflow.energy.maps import likeliest_classes
 from mppflow.models.cnn.defaults import starting_scoring
 from mppflow.models.inference import find, predictor_of
 from mppflow.models.model import Model
-from mppflow.shapes import Scored
+from mppflow.shapes import LENGTH, Scored
 from mppflow.training.calibration import POINT_TOLERANCE, tolerance_of, with_calibrated_energy
 from mppflow.training.card import extent_of
 from mppflow.training.cases import Case, case_of, cases_of, within_budget
-from mppflow.training.dataset import Example
+from mppflow.training.dataset import Example, digest_of
 from mppflow.training.energy.pseudolikelihood import fit_scoring
+from mppflow.training.network.objects import LONG
 from mppflow.training.network.trainer import (
     RETRAINING_RATE,
     ROUND_FOLDER,
@@ -34,6 +35,8 @@ from mppflow.utils.progress import Progress, silent
 
 ROUND_ENDS = (1 / 3, 0.6, 1.0)  # as shares of the steps
 SURE, DOUBTFUL = 0.5, 0.15  # scores. Between them, a place is neither an object nor background
+# Unusually long objects are rare in labels, so a teacher both misses and invents them more often.
+SURE_IF_LONG, DOUBTFUL_IF_LONG = 0.8, 0.02
 SAME_PLACE = 2.5  # pixels between one object's centres in two views
 TEACHER_MEGAPIXELS = 10.0
 MOST_PASTED = 3000  # examples in a round
@@ -56,20 +59,24 @@ def with_self_trained_network(
 ) -> tuple[Model, list[str]]:
     """Return the model with its network trained for `steps` in all, and lines for its card.
 
-    Rounds are needed only for `unlabelled` images, or to orient upright boxes for pasting.
+    A teacher is needed for `unlabelled` images, or to orient upright boxes for pasting. A model
+    that has learned from most of `training` is its own, and takes all steps in one round.
     """
     needs_teacher = unlabelled or (pastes and any(example.is_upright for example in training))
+    known = set(model.settings.learned_from)
+    can_teach = np.mean([digest_of(example) in known for example in training]) > 0.5
     ends = sorted({max(round(share * steps), 1) for share in ROUND_ENDS})
-    ends = ends if needs_teacher else [steps]
+    ends = ends if needs_teacher and not can_teach else [steps]
+    long = LONG * np.median(np.concatenate([one.objects[:, LENGTH] for one in training]))
     rate = rate_for(model, int(np.diff([0, *ends]).max()))
     lorries = simulated_cutouts(LORRIES_PER_BLOCK * len(simulated) * pastes, seed)
     pseudo, cutouts, pasted = list[Example](), cutouts_of(training) if pastes else [], []
     for number, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
-        if number:
-            teacher = teacher_of(model, training, validation, seed, device)
+        if number or (needs_teacher and can_teach):
+            teacher = teacher_of(model, training, validation, seed, device) if number else model
             pseudo = []
             for example in unlabelled:
-                pseudo.append(pseudo_labelled(teacher, example, device=device))
+                pseudo.append(pseudo_labelled(teacher, example, long=long, device=device))
                 progress("pseudo-labels", len(pseudo), len(unlabelled))
             if pastes:
                 cutouts = cutouts_of([_oriented(teacher, one, device) for one in training])
@@ -91,9 +98,12 @@ def with_self_trained_network(
         )
     lines = []
     if pseudo:
+        source = f"{len(ends)} rounds, the last with {extent_of(pseudo)}, which the round before"
+        if len(ends) == 1:
+            source = f"{extent_of(pseudo)}, which the starting model"
         lines.append(
-            f"Self-training: {len(ends)} rounds, the last with {extent_of(pseudo)}, which the "
-            "round before had labelled. These are model-labelled, and nobody corrected them."
+            f"Self-training: {source} had labelled. These are model-labelled, and nobody "
+            "corrected them."
         )
     if pasted:
         drawn = f", and {len(lorries):,} simulated lorries and buses" if lorries else ""
@@ -127,11 +137,17 @@ def teacher_of(
 
 
 def pseudo_labelled(
-    teacher: Model, example: Example, method: str = "mpp", *, device: str = "cpu"
+    teacher: Model,
+    example: Example,
+    method: str = "mpp",
+    *,
+    long: float = np.inf,
+    device: str = "cpu",
 ) -> Example:
     """Label an image with the objects that are sure in it and in its mirror image.
 
     The ground of doubtful ones is marked as not labelled, so that nothing is learned there.
+    More is doubtful of objects over `long` pixels.
     """
     case, found = _detect(teacher, example, method, device)
     mirror_image = replace(example, pixels=np.ascontiguousarray(example.pixels.swapaxes(0, 1)))
@@ -140,9 +156,12 @@ def pseudo_labelled(
     nearest = KDTree(mirrored[:, :2]).query(found.objects[:, :2], distance_upper_bound=SAME_PLACE)[
         1
     ]
-    is_sure = (found.score + np.append(again.score, 0)[nearest]) / 2 >= SURE
-    is_open = ~np.isin(np.arange(len(again)), nearest[is_sure]) & (again.score >= DOUBTFUL)
-    doubtful = np.vstack([found.objects[~is_sure & (found.score >= DOUBTFUL)], mirrored[is_open]])
+    mean = (found.score + np.append(again.score, 0)[nearest]) / 2
+    is_sure = mean >= np.where(found.objects[:, LENGTH] > long, SURE_IF_LONG, SURE)
+    is_open = np.append(~is_sure, ~np.isin(np.arange(len(again)), nearest[is_sure]))
+    both, scores = np.vstack([found.objects, mirrored]), np.append(found.score, again.score)
+    least = np.where(both[:, LENGTH] > long, DOUBTFUL_IF_LONG, DOUBTFUL)
+    doubtful = both[is_open & (scores >= least)]
     unknown = covered(np.nan_to_num(doubtful, nan=POINT_TOLERANCE), example.pixels.shape[:2], -0.7)
     objects = found.objects[is_sure]
     return replace(
