@@ -30,7 +30,13 @@ def detect_flow(
     cityjson: str | None = None,
     format: str | None = None,
 ) -> DetectSummary:
-    """Find the objects in a scene and write their table. `options` are those of `detect`."""
+    """Find the objects in a scene and write their table.
+
+    The parameters are the command's. `options` holds the other keywords of `mppflow.detect`.
+
+    Example:
+        >>> detect_flow("scene.tif", "cars.parquet", options={"min_score": 0.5})
+    """
     checked = DetectOptions.checked(options or {})
     exports = {"footprints": footprints, "segments": segments, "cityjson": cityjson}
     exports |= {"terrain": terrain, "surface": surface}

@@ -43,11 +43,15 @@ def ingest_flow(
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> IngestSummary:
-    """Add the new and changed scenes of a source to a catalogue. `options` are those of `ingest`.
+    """Add the new and changed scenes of a source to a catalogue.
 
+    `options` holds the other keywords of `mppflow.ingest`.
     A source that holds a token is given as env:VARIABLE, since the server stores parameters.
     A bad scene fails the run, once all the others are done. If it fails again for the same cause,
     it is only reported, and is tried less and less often. Outages always fail the run.
+
+    Example:
+        >>> ingest_flow("scenes", "archive", options={"detect": {"min_score": 0.5}})
     """
     values = {**(options or {}), "source": source, "catalog": catalog}
     settings = IngestSettings.checked(read_from_environment(values))

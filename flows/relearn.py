@@ -15,7 +15,10 @@ from mppflow.training.relearn.settings import RelearnSettings
 def relearn_flow(data: str | None, catalog: str, options: dict[str, Any] | None = None) -> Verdict:
     """Refit the current model to the reviewed cells and `data`, and promote the result if better.
 
-    `data` may be None. `options` are those of `relearn`.
+    `data` may be None. `options` holds the options of the command `relearn`.
+
+    Example:
+        >>> relearn_flow(None, "archive", options={"margin": 0.02})
     """
     # `serve` imports this module, and should not hold torch in memory for weeks.
     from mppflow.training.relearn.run import run_stages

@@ -27,7 +27,13 @@ def track_flow(
     scheduler: str | None = None,
     mot_origin: int = 1,
 ) -> TrackSummary:
-    """Follow the objects in a sequence and write their table. `options` are those of `track`."""
+    """Follow the objects in a sequence and write their table.
+
+    The parameters are the command's. `options` holds the other keywords of `mppflow.track`.
+
+    Example:
+        >>> track_flow("frames", "tracks.parquet", options={"fps": 10})
+    """
     checked = TrackOptions.checked(options or {})
     request = TrackRequest(
         frames,

@@ -1,11 +1,11 @@
 """The functions for Python programs."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from mppflow.detection.options import DetectOptions
 from mppflow.detection.request import open_detection, write_exports
@@ -23,12 +23,31 @@ if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from xarray import Dataset
 
+Span = Sequence[float] | str  # the least and the largest size in metres: (3, 7) or "3-7"
+
 
 def detect(
     scene: Any,
     model: Location | Model = DEFAULT_MODEL,
     *,
     aoi: Any = None,
+    min_score: float | None = None,
+    gsd: float | None = None,
+    bands: Sequence[int] | int | str | None = None,
+    nodata: float | Literal["none"] | None = None,
+    date_pattern: str | None = None,
+    cloud_mask: Location | None = None,
+    method: Literal["mpp", "localmax"] = "mpp",
+    skip: bool = True,
+    chunk: int | None = None,
+    halo: int | None = None,
+    device: Literal["auto", "cpu", "cuda"] = "auto",
+    sampler: Literal["auto", "compiled", "cuda", "torch"] = "auto",
+    seed: int = 0,
+    diameter: Span | None = None,
+    width: Span | None = None,
+    length: Span | None = None,
+    set: Mapping[str, Any] | Sequence[str] | None = None,
     footprints: Location | None = None,
     segments: Location | None = None,
     terrain: Location | None = None,
@@ -39,17 +58,40 @@ def detect(
     work: Location | None = None,
     **options: Any,
 ) -> "GeoDataFrame":
-    """The objects in a raster's path or URL, or in an xarray DataArray, one a row.
+    """Find the objects in a scene.
 
-    Options are those of the command: gsd, bands, nodata, date_pattern, cloud_mask, min_score,
-    method, chunk, halo, device, sampler, seed, diameter, width, length and set. `footprints` to
-    `cityjson` name the further files that the models of buildings can write. The result's
-    `attrs["coverage"]` is the share of the image, or of `aoi` in it, that was seen clearly.
+    Args:
+        scene: A raster's path or URL, or an xarray DataArray.
+        model: A built-in model's name, a model's folder, or a loaded model.
+        aoi: Polygons to search in: a file, a GeoDataFrame or a shapely geometry.
+        min_score: The lowest score to keep; by default the model's threshold.
+        gsd: The pixel size in metres, for an image without a CRS.
+        bands: Red, green and blue, or one band, counted from 1.
+        nodata: The value of fill pixels, in place of the file's tag.
+        date_pattern: How the file's name gives its date, such as `"%d%m%Y"`, or `"none"`.
+        cloud_mask: A mask's file, `"test"` to find cloud in the pixels, or `"none"`.
+        method: The point process, or the local maxima that it starts from.
+        skip: Whether to skip ground that the screening network finds empty.
+        chunk, halo: A chunk's side and its overlap, in pixels of the model's grid.
+        device, sampler: Where to compute, and which implementation of the sampler to use.
+        seed: Seeds the sampler.
+        diameter, width, length: Sizes in metres, such as `(3, 7)`, for a model without a network.
+        set: Settings to override, by their path in `model.toml`.
+        footprints, segments, terrain, surface, cityjson: Further files to write, for buildings.
+        workers: The number of processes to start; 0 works in the calling thread. By default it
+            runs on the current dask client, or else on threads.
+        scheduler: The address of a dask scheduler to use instead.
+        work: A folder or URL for checkpoints. Workers on other machines need one that all share.
 
-    Without `workers` or `scheduler`, it runs on the current dask client if there is one,
-    else on threads of this process. Workers on other machines need a `work` folder that all share.
+    Returns:
+        The table of objects, in the scene's CRS. Its `attrs["coverage"]` is the share of the
+        image, or of `aoi` in it, that was seen clearly.
+
+    Example:
+        >>> cars = mppflow.detect("scene.tif", min_score=0.5)
+        >>> cars.to_file("cars.gpkg")
     """
-    checked = DetectOptions.checked(_given(options))
+    checked = DetectOptions.from_arguments(locals(), options)
     exports = {"footprints": footprints, "segments": segments, "cityjson": cityjson}
     exports |= {"terrain": terrain, "surface": surface}
 
@@ -70,22 +112,48 @@ def track(
     frames: Any,
     model: Location | Model = "movers",
     *,
+    gsd: float | None = None,
+    fps: float | None = None,
+    max_speed: float | None = None,
     register: bool = True,
+    bands: Sequence[int] | int | str | None = None,
+    min_score: float | None = None,
+    chunk: int | None = None,
+    chunk_frames: int = 32,
+    seed: int = 0,
+    diameter: Span | None = None,
+    width: Span | None = None,
+    length: Span | None = None,
+    set: Mapping[str, Any] | Sequence[str] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     work: Location | None = None,
     **options: Any,
 ) -> "GeoDataFrame":
-    """The tracked objects in image files, their folder, a zarr stack or an xarray DataArray.
+    """Follow moving objects through a sequence of frames.
 
-    Options are those of the command: gsd, fps, max_speed, bands, min_score, chunk, chunk_frames,
-    seed, diameter, width, length and set. It runs where `detect` would.
+    Args:
+        frames: Image files, their folder, a zarr stack or an xarray DataArray.
+        fps: Frames a second, in place of the frames' own times.
+        max_speed: The longest step between two frames, in their pixels.
+        register: Whether to align the frames first.
+        min_score: The lowest score to keep; by default 0.
+        chunk_frames: The most frames in a chunk.
+        model, gsd, bands, chunk, seed, diameter, width, length, set: As for `detect`.
+        workers, scheduler, work: As for `detect`.
+
+    Returns:
+        The table of objects, with a row for each `track` in each `frame`.
+
+    Example:
+        >>> rows = mppflow.track("frames", fps=10)
+        >>> speeds = rows.groupby("track").speed_mps.median()
     """
     from mppflow.tracking.options import TrackOptions
     from mppflow.tracking.request import table_of
     from mppflow.tracking.run import TrackingRun, open_tracking
 
-    checked = TrackOptions.checked(_given(options) | {"register": register})
+    checked = TrackOptions.from_arguments({**locals(), "registers": register}, options)
 
     def publish(tracking: TrackingRun) -> "GeoDataFrame":
         table = table_of(tracking)
@@ -104,17 +172,25 @@ def energy_maps(
     gsd: float | None = None,
     bands: Sequence[int] | None = None,
 ) -> "Dataset":
-    """What the network says at each pixel of the model's grid, computed lazily by dask."""
+    """Return what a model's network says at each pixel of the model's grid.
+
+    Args:
+        scene, model, gsd, bands: As for `detect`.
+
+    Returns:
+        A lazy Dataset of `centre_logit`, `position_energy`, `mark_energy`, `length_m`, `width_m`
+        and `heading_deg`. All are NaN on nodata, and the last four where no centre could be.
+
+    Example:
+        >>> maps = mppflow.energy_maps("scene.tif")
+        >>> maps.position_energy.rio.to_raster("energy.tif")
+    """
     from mppflow.detection.energy_maps import lazy_maps
     from mppflow.scenes.open import PIXELS_ONLY
 
     options, model = DetectOptions.checked({"gsd": gsd, "bands": bands}), load_model(model)
     opened = open_scene_for(model, scene, gsd=options.gsd, bands=options.bands, **PIXELS_ONLY)
     return lazy_maps(opened, model)
-
-
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def _work_folder(work: Location | None) -> AbstractContextManager[Location]:

@@ -359,16 +359,46 @@ def _touches(table: pa.Table, box: Box) -> NDArray[np.bool_]:
     return touches
 
 
-def query(catalog: Location, **filters: Any) -> "GeoDataFrame":
-    """Return a catalogue's objects, one a row, in longitude and latitude.
+def query(
+    catalog: Location,
+    *,
+    bbox: Sequence[float] | str | None = None,
+    area: Any = None,
+    area_name: str | None = None,
+    start: dt.date | str | None = None,
+    end: dt.date | str | None = None,
+    scenes: Sequence[str] | str | None = None,
+    models: Sequence[str] | str | None = None,
+    classes: Sequence[str] | str | None = None,
+    min_score: float | None = None,
+    min_coverage: float | None = None,
+    **filters: Any,
+) -> "GeoDataFrame":
+    """Return the objects of a catalogue that meet all the filters given.
 
-    The filters are bbox, area, area_name, start, end, scenes, models, classes, min_score and
-    min_coverage, as in `query("archive", bbox=(2.9, 43.5, 3.1, 43.7), start="2024-05")`.
-    Where several passes of one date saw the same ground, the rows of all are returned.
+    Args:
+        catalog: A folder or an s3:// prefix.
+        bbox: West, south, east and north, in degrees: objects that touch this box.
+        area: Polygons, as `aoi` of `detect`: objects whose centre lies in one.
+        area_name: The column that names the polygons.
+        start, end: A year, month, date or time, such as `"2024-05"`, in UTC. Both are included.
+        scenes: Names of scenes, or patterns.
+        models: Names of models, or versions such as `"vehicles@4"`.
+        classes: Names of classes, such as `"car"`.
+        min_score: The lowest score to keep.
+        min_coverage: Only areas and dates of which at least this share was seen clearly.
+
+    Returns:
+        The table of objects, in longitude and latitude. Where several passes of one date saw
+        the same ground, it has the rows of all.
+
+    Example:
+        >>> sure = mppflow.query("archive", bbox=(2.9, 43.5, 3.1, 43.7), min_score=0.9)
     """
     from mppflow.tables.read import to_geodataframe
 
-    tables = list(Selection(Catalog(catalog), Filters.checked(filters)).tables())
+    checked = Filters.from_arguments(locals(), filters)
+    tables = list(Selection(Catalog(catalog), checked).tables())
     return to_geodataframe(joined_tables(tables), LONLAT)
 
 

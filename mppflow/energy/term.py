@@ -69,7 +69,23 @@ def term(
     touching: bool = False,
     directed: bool = False,
 ) -> Callable[[Callable[..., Value]], Term]:
-    """Make a term of a function of one, two or three objects."""
+    """Return a decorator that makes an energy term of a function on torch tensors.
+
+    The function's keyword defaults are the term's parameters.
+
+    Args:
+        objects: 1 for `f(y)`, 2 for `f(y, z, pair)` over neighbours `z`, 3 for `f(y, a, b)`.
+        pooling: How the values over an object's neighbours combine.
+        is_data: Whether it counts towards `data_share` instead of `prior_share`.
+        by_confidence: Whether each neighbour counts in proportion to its confidence.
+        touching: Whether neighbours are the objects whose enclosing circles meet.
+        directed: Whether `f(y, z, pair)` may differ from `f(z, y, pair)`.
+
+    Example:
+        >>> @mppflow.terms.term()
+        ... def too_long(y, limit=12.0):
+        ...     return (y.length - limit).relu()
+    """
     if callable(objects):
         raise TermError("term needs its brackets: write @term()")
     if objects not in (1, 2, 3) or (objects != 2 and (by_confidence or touching or directed)):

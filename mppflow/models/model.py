@@ -60,6 +60,7 @@ class Model:
 
     @property
     def title(self) -> str:
+        """Its name and version, as in the table's column `model`."""
         return f"{self.settings.name}@{self.settings.version}"
 
     @cached_property
@@ -106,7 +107,14 @@ class Model:
         return self.settings.schedule.schedule
 
     def with_terms(self, *terms: WeightedTerm) -> "Model":
-        """The same model with more terms in its energy."""
+        """Return the same model with more terms in its energy.
+
+        Args:
+            terms: Terms with their weights, from `mppflow.terms.weighted`.
+
+        Example:
+            >>> spaced = model.with_terms(mppflow.terms.weighted("hard_core", 5.0, distance=3))
+        """
         if not all(isinstance(entry, WeightedTerm) for entry in terms):
             raise ModelError("a term needs a weight: give with_terms(weighted(my_term, 1.0))")
         taken = {entry.name for entry in (*self.energy.terms, *self.scoring.terms)}
@@ -132,7 +140,14 @@ class Model:
         )
 
     def save(self, folder: Location) -> None:
-        """Write the model to a folder or URL."""
+        """Write the model's files. A model with terms of your own cannot be saved.
+
+        Args:
+            folder: A path or URL.
+
+        Example:
+            >>> model.save("my-model")
+        """
         if not self.energy.is_built_in:
             raise ModelError("a model holds no code, so it cannot be saved with your own terms")
         if self.own_terms:
@@ -156,7 +171,17 @@ def built_in_models() -> list[str]:
 
 
 def load_model(model: "Location | Model" = DEFAULT_MODEL) -> Model:
-    """Load a built-in model by its name, or any other from its folder or URL."""
+    """Load a model. None of its files is run as code.
+
+    Args:
+        model: A built-in model's name, or a model's folder or URL.
+
+    Returns:
+        A model to give to `detect`, `track` or `energy_maps`.
+
+    Example:
+        >>> model = mppflow.load_model("vehicles")
+    """
     if isinstance(model, Model):
         return model
     root = str(BUILT_IN_FOLDER / model) if model in built_in_models() else os.fspath(model)

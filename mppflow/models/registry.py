@@ -62,9 +62,17 @@ def term_named(kind: str) -> Term:
 def weighted(
     term: Term | str, weight: float, name: str = "", radius: float = RADIUS, **parameters: float
 ) -> WeightedTerm:
-    """Give a term, or the built-in term of that kind, its weight and parameters in an energy.
+    """Give a term its weight and parameters, for a model's `with_terms`.
 
-    Its neighbours are the objects within `radius` pixels.
+    Args:
+        term: A term, or the name of a built-in one.
+        weight: What its value is multiplied by. Higher energy makes an object less likely.
+        name: Its name in the table's column `terms`; by default the function's.
+        radius: The distance within which objects are neighbours, in pixels of the model's grid.
+        parameters: Values in place of the function's keyword defaults.
+
+    Example:
+        >>> stricter = model.with_terms(mppflow.terms.weighted(too_long, 2.0, limit=14.0))
     """
     if isinstance(term, str):
         term = term_named(term)

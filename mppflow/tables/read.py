@@ -109,9 +109,16 @@ def _read_json(location: str) -> Layer | None:
 
 
 def read_table(location: Location) -> "GeoDataFrame":
-    """Read a table of objects from a path or URL, in any format, as a GeoDataFrame.
+    """Read a table of objects, in any format that mppflow writes.
 
-    The table's columns come first, null where the file lacks them, then the file's own.
+    Args:
+        location: The path or URL of a file, or of a folder of GeoParquet files.
+
+    Returns:
+        The table's columns, null where the file lacks them, and then the file's own.
+
+    Example:
+        >>> cars = mppflow.read_table("cars.gpkg")
     """
     layer = read_layer(location)
     given = layer.attributes.drop(columns=["bbox", "geometry"], errors="ignore")

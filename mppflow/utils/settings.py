@@ -85,5 +85,15 @@ class Settings(BaseModel):
             raise SettingsError(": ".join(part for part in parts if part)) from error
 
     @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any], others: Mapping[str, Any]) -> Self:
+        """Return the settings among a function's `locals()`, with its `**others`.
+
+        None stands for a setting's default.
+        """
+        named = {name: value for name, value in arguments.items() if name in cls.model_fields}
+        given = {**others, **named}
+        return cls.checked({name: value for name, value in given.items() if value is not None})
+
+    @classmethod
     def read(cls, location: Location) -> Self:
         return cls.checked(read_toml(location), location)

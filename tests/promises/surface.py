@@ -1,7 +1,8 @@
-"""The public surface, one promise a line. Run this file to print it."""
+"""The public surface, one promise a line. Run this file to add what is new to surface.txt."""
 
 import importlib
 import inspect
+from pathlib import Path
 
 import click
 
@@ -19,6 +20,14 @@ from mppflow.tracking.options import FOR_SCENES_ALONE, TrackOptions
 from mppflow.training.relearn.settings import RelearnSettings
 
 PROBED = Item._fields[FRAME:]  # what these fields mean is up to each model
+SETTINGS = {
+    "detect": DetectOptions,
+    "ingest": IngestSettings,
+    "query": Filters,
+    "relearn": RelearnSettings,
+    "track": TrackOptions,
+}
+PINNED = Path(__file__).with_name("surface.txt")
 
 
 def command_lines(command, path):
@@ -46,6 +55,19 @@ def function_lines(function, name):
         yield f"{name}({f'{place}: ' * is_placed}{parameter.name}{f'={default!r}' * is_plain})"
 
 
+def flows():
+    for name in ("detect", "track", "ingest", "relearn"):
+        flow = getattr(importlib.import_module(f"mppflow.flows.{name}"), f"{name}_flow")
+        yield f"mppflow.flows.{name}.{name}_flow", flow.fn
+
+
+def options_of(name):
+    """The fields of the settings that a function, or `relearn`'s flow, takes by name."""
+    hidden = {"registers", *FOR_SCENES_ALONE} if name == "track" else set()
+    fields = SETTINGS[name].model_fields
+    return {field: fields[field] for field in fields if field not in hidden}
+
+
 def python_lines():
     for module in (mppflow, mppflow.terms):
         for name in module.__all__:
@@ -59,20 +81,10 @@ def python_lines():
     for name in ("with_terms", "save"):
         yield from function_lines(getattr(Model, name), f"model.{name}")
     yield from (f"model.{name}" for name in ("title", "card") if hasattr(Model, name))
-    for name in ("detect", "ingest", "relearn", "track"):
-        flow = getattr(importlib.import_module(f"mppflow.flows.{name}"), f"{name}_flow")
-        yield from function_lines(flow.fn, f"mppflow.flows.{name}.{name}_flow")
-    keywords = {
-        "detect": DetectOptions,
-        "ingest": IngestSettings,
-        "query": Filters,
-        "relearn": RelearnSettings,
-        "track": TrackOptions,
-    }
-    for name, settings in keywords.items():
-        hidden = {"registers", *FOR_SCENES_ALONE} if name == "track" else set()
-        fields = settings.model_fields.keys() - hidden
-        yield from (f"option of {name}: {field}" for field in fields)
+    for name, flow in flows():
+        yield from function_lines(flow, name)
+    for name in SETTINGS:
+        yield from (f"option of {name}: {field}" for field in options_of(name))
 
 
 def stored_lines():
@@ -88,4 +100,7 @@ def surface():
 
 
 if __name__ == "__main__":
-    print(*sorted(surface()), sep="\n")
+    promised = set(PINNED.read_text("utf-8").splitlines())
+    new = surface() - promised
+    PINNED.write_text("".join(f"{line}\n" for line in sorted(promised | new)), "utf-8")
+    print(*sorted(new), f"{len(new)} new promises", sep="\n")

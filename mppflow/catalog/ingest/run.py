@@ -1,6 +1,7 @@
 """A whole ingestion: list the source, make a plan, and carry it out."""
 
-from collections.abc import Callable
+import datetime as dt
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from mppflow.catalog.ingest.listing import discover
@@ -18,19 +19,51 @@ def ingest(
     source: Location,
     catalog: Location,
     *,
+    model: Location | None = None,
+    detect: Mapping[str, Any] | None = None,
+    redo: bool = False,
+    settle: float = 2,
+    collections: Sequence[str] | str | None = None,
+    bbox: Sequence[float] | str | None = None,
+    start: dt.date | str | None = None,
+    end: dt.date | str | None = None,
+    assets: Sequence[str] | str | None = None,
+    timeout: float = 30,
+    signer: str | None = None,
     workers: int | None = None,
     scheduler: "str | Client | None" = None,
     progress: Progress = silent,
     on_outcome: Callable[[Outcome], None] | None = None,
     **options: Any,
 ) -> IngestSummary:
-    """Add the new and changed scenes of a source to a catalogue, and return what became of each.
+    """Add the new and changed scenes of a source to a catalogue.
 
-    `scheduler` is the address of a dask scheduler, or a client. `on_outcome` is called for each
-    scene that was worked on, once it is committed. For the options, see IngestSettings.
-    A bad scene raises nothing: it is recorded, and named in the summary's `failures`.
+    Args:
+        source: A file, a folder, a pattern, an s3:// prefix, STAC files or a STAC API's address.
+        catalog: A folder or an s3:// prefix, made if need be.
+        model: A model's name or folder, in place of the catalogue's current model.
+        detect: Options of `detect`, such as `{"min_score": 0.5}`.
+        redo: Whether to redo scenes that another model, other options or an older release did.
+        settle: The seconds for which a new file must stay unchanged.
+        collections, bbox, start, end: Which STAC items to take.
+        assets: The STAC asset to read, or one for each band.
+        timeout: The seconds to wait for each STAC request.
+        signer: `"module:function"`, which turns an image's URL into a signed one.
+        workers: The number of processes to start, even if a dask client is open; by default one
+            a core. 0 works in the calling thread.
+        scheduler: A dask scheduler's address, or a client, to use instead.
+        progress: Called with a stage's name, the work done and its total.
+        on_outcome: Called for each scene that was worked on, once it is committed.
+
+    Returns:
+        A summary with `counts` of scenes by state, the number of `objects`, `notes` and
+        `failures`. A bad scene raises nothing: it is recorded, and named in `failures`.
+
+    Example:
+        >>> summary = mppflow.ingest("scene*.tif", "archive", workers=0, settle=0)
+        >>> assert not summary.failures
     """
-    settings = IngestSettings.checked({"source": source, "catalog": catalog, **options})
+    settings = IngestSettings.from_arguments(locals(), options)
     plan = make_plan(settings, discover(settings))
     if not plan.jobs:
         return plan.summary([])
