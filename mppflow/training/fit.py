@@ -1,18 +1,19 @@
 """Refitting a model: its network if asked, its energy, its calibration and its card."""
 
 import logging
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mppflow.energy.energy import Energy
 from mppflow.errors import ModelError, SettingsError, TableError, suggestion
-from mppflow.evaluation.detections import summarise
+from mppflow.evaluation.detections import Matches, summarise
 from mppflow.models.cnn.defaults import HARD_CORE, starting_scoring, with_hard_core
 from mppflow.models.model import Model
 from mppflow.models.settings import EnergySettings
@@ -28,7 +29,7 @@ from mppflow.training.dataset import Example, digest_of, has_objects
 from mppflow.training.energy import contrastive, pseudolikelihood, rescoring
 from mppflow.training.energy.max_margin import fit_linear, fit_margin
 from mppflow.training.network.quantization import with_int8
-from mppflow.training.network.screening import train_screening, with_screening
+from mppflow.training.network.screening import LONG_STEPS, train_screening, with_screening
 from mppflow.training.network.trainer import LONGEST_FINE_TUNING
 from mppflow.training.self_training import with_self_trained_network
 from mppflow.utils.progress import Progress, silent
@@ -54,6 +55,15 @@ class Learner(Protocol):
         seed: int = 0,
         progress: Progress = silent,
     ) -> Energy: ...
+
+
+class _Merit(NamedTuple):
+    ap: float  # the mean over clean, noisy and degraded cases
+    drift: float
+
+    @property
+    def net(self) -> float:
+        return self.ap - DRIFT_COST * self.drift
 
 
 METHODS: dict[str, Learner] = {
@@ -117,10 +127,11 @@ def refit(
             progress=progress,
         )
         model = with_int8(model, [*training, *rehearsed], network_steps, seed)
-        seen = [*training, *rehearsed, *unlabelled]
-        screening = train_screening(model, seen, network_steps, screening, seed, progress)
+        seen, is_long = [*training, *rehearsed, *unlabelled], network_steps > LONGEST_FINE_TUNING
+        steps = LONG_STEPS if is_long else math.ceil(network_steps / 2)
+        screening = train_screening(model, seen, steps, screening, seed, progress)
         # A short run keeps what the network knew of imagery that the validation does not show.
-        skipping = skipping if network_steps <= LONGEST_FINE_TUNING else None
+        skipping = None if is_long else skipping
         if model.settings.shape in ("rectangle", "ellipse"):
             model = model.with_settings(energy=EnergySettings.of(with_hard_core(model.energy)))
         extra = f" and {len(simulated)} simulated blocks" if simulated else ""
@@ -165,20 +176,20 @@ def refit(
     start = starting_scoring(model.settings.shape, fitted.energy)
     scoring = pseudolikelihood.fit_scoring(start, fitted.energy, cases, within, seed)
     richer = with_calibrated_energy(fitted.with_energy(fitted.energy, scoring), val_cases.usual)
-    if (merit := _merit(richer, val_cases)) > after:
+    if (merit := _merit(richer, val_cases)).ap > after.ap:
         fitted, after = richer, merit
     progress("calibration", 2, 3)
     copies = " and noisy copies" if noisy else ""
     merit_name = f"the mean of clean{', noisy' if noisy else ''} and degraded AP"
     merit_name += " without surroundings" if given.settings.surroundings else ""
-    verdict = f"{merit_name} went from {before:.3f} to {after:.3f}"
+    verdict = f"{merit_name} went from {before.ap:.3f} to {after.ap:.3f}"
     making.append(f"Energy: {method} fit on {extent_of(train)}{copies}; {verdict}.")
-    if after < before:
+    if after.ap < before.ap:
         making[-1] += " The starting energy was kept."
         log.warning("the %s fit is no gain (%s): the starting energy is kept", method, verdict)
-    if max(before, after) < USELESS:
+    if max(before.ap, after.ap) < USELESS:
         log.warning("the model finds next to nothing: check the labels, or train for more --steps")
-    model = kept if after < before else fitted
+    model = kept if after.ap < before.ap else fitted
     learned = rescoring.fit(
         *(model, train_cases.usual, train_cases.noisy),
         start=given.surroundings if given.settings.surroundings else b"",
@@ -208,7 +219,7 @@ def refit(
 
 
 def _with_best_surroundings(
-    model: Model, best: float, given: Model, learned: Model | None, val_cases: Cases
+    model: Model, best: _Merit, given: Model, learned: Model | None, val_cases: Cases
 ) -> tuple[Model, list[str]]:
     """Choose between no surroundings (whose merit is `best`), the given and the learned ones.
 
@@ -217,29 +228,25 @@ def _with_best_surroundings(
     inherited, origin = None, ""
     if given.settings.surroundings:
         inherited = rescoring.attached(model, given.surroundings, given.context_radius)
-    cost = DRIFT_COST * _drift(model, val_cases) if inherited or learned else 0
     fitted = "the starting model's, " * bool(inherited) + "fitted on the same scenes"
     for name, offer in ("the starting model's", inherited), (fitted, learned):
-        if offer:
-            merit, its_cost = _merit(offer, val_cases), DRIFT_COST * _drift(offer, val_cases)
-            if merit - its_cost > best - cost:
-                model, best, cost, origin = offer, merit, its_cost, name
+        if offer and (merit := _merit(offer, val_cases)).net > best.net:
+            model, best, origin = offer, merit, name
     if origin:
-        line = f"Surroundings: {origin}, with which that is {best:.3f}."
+        line = f"Surroundings: {origin}, with which that is {best.ap:.3f}."
         return with_calibrated_energy(model, val_cases.usual), [line]
     line = "Surroundings: none, since the starting model's were no gain."
     return model, [line] if inherited else []
 
 
-def _merit(model: Model, val_cases: Cases) -> float:
-    return fmean(summarise(assess_cases(model, cases, raw=True)).ap for cases in val_cases if cases)
+def _merit(model: Model, val_cases: Cases) -> _Merit:
+    clean, noisy, degraded = (assess_cases(model, cases, raw=True) for cases in val_cases)
+    ap = fmean(summarise(scenes).ap for scenes in (clean, noisy, degraded) if scenes)
+    return _Merit(ap, _drift(clean, degraded))
 
 
-def _drift(model: Model, val_cases: Cases) -> float:
+def _drift(clean: Sequence[Matches], degraded: Sequence[Matches]) -> float:
     """Return the relative change of the count in degraded copies, where the clean count is true."""
-    clean, degraded = (
-        assess_cases(model, cases, raw=True) for cases in (val_cases.clean, val_cases.degraded)
-    )
     scores = np.sort(np.concatenate([scene.score[~scene.ignored] for scene in clean]))
     scores = scores[-sum(scene.truths for scene in clean) :]
     if not len(scores):

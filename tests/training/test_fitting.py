@@ -230,8 +230,10 @@ def test_validation_chooses_the_surroundings(monkeypatch, best):
             return "none"
         return "given" if model.surroundings == given.surroundings else "fitted"
 
-    monkeypatch.setattr(fitting, "_merit", lambda model, _: 0.5 + 0.1 * (origin(model) == best))
-    monkeypatch.setattr(fitting, "DRIFT_COST", 0)
+    def merit(model, _):
+        return fitting._Merit(0.5 + 0.1 * (origin(model) == best), drift=0)
+
+    monkeypatch.setattr(fitting, "_merit", merit)
     model = fitting.refit(given, PARKS[:2], PARKS[2:3], method="margin")
     assert origin(model) == best and ("Surroundings: none" in model.card) == (best == "none")
     assert summarise(assess(model, PARKS[3:])).ap > 0.8
@@ -242,5 +244,5 @@ def test_the_drift_is_the_share_of_the_count_that_degraded_scenes_lose():
     half = replace(PARKS[0], pixels=PARKS[0].pixels * (np.arange(96) < 48)[:, None, None])
     clean, hidden = (cases_of(model, [scene]).clean for scene in (PARKS[0], half))
     lost = np.mean(PARKS[0].objects[:, 1] > 48)
-    assert fitting._drift(model, Cases(clean, [], clean)) == 0
-    assert fitting._drift(model, Cases(clean, [], hidden)) == pytest.approx(lost, abs=0.15)
+    assert fitting._merit(model, Cases(clean, [], clean)).drift == 0
+    assert fitting._merit(model, Cases(clean, [], hidden)).drift == pytest.approx(lost, abs=0.15)

@@ -4,7 +4,6 @@ It is distilled from the full network's peaks, so it needs no labels. Its thresh
 at which next to none of the objects that are found on the validation scenes is lost.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -34,7 +33,7 @@ from mppflow.utils.progress import Progress, silent
 
 BATCH, RATE, FINE_TUNING_RATE = 16, 6e-3, 1.5e-3
 NEW_PATCHES, KEPT_PATCHES = 3, 4000  # a step, and in the replay buffer
-LONG_RUN, LONG_STEPS = 2000, 8000  # after more steps of the full network, this takes that many
+LONG_STEPS = 8000  # after a long training of the full network; fewer are a fine-tuning
 FLOAT = "float."  # marks the weights from which a later training goes on
 UNIFORM_SHARE = 0.55  # of the patches, which lie anywhere: most of an archive is empty
 FAINTEST, DOUBTFUL = -1.0, -0.3  # logits of the least peak that is learned, and of even odds
@@ -109,21 +108,20 @@ class _ReplayBuffer:
 def train_screening(
     model: Model,
     examples: Sequence[Example],
-    network_steps: int,
+    steps: int,
     start: bytes = b"",
     seed: int = 0,
     progress: Progress = silent,
 ) -> bytes:
     """Return the layers of a screening network for a model, going on from any given as `start`."""
     normalises, buffer = model.settings.local_normalisation, _ReplayBuffer(model, examples, seed)
-    steps, rate = LONG_STEPS if network_steps > LONG_RUN else math.ceil(network_steps / 2), RATE
+    rate = FINE_TUNING_RATE if start and steps < LONG_STEPS else RATE
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = ScreeningNetwork(normalises)
     if start:
         stored = {name: torch.from_numpy(value) for name, value in load(start).items()}
         network.load_state_dict({name: stored[FLOAT + name] for name in network.state_dict()})
-        rate = RATE if steps == LONG_STEPS else FINE_TUNING_RATE
     network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     kernels = [p for p in network.parameters() if p.ndim == 4 and p is not network.head.weight]
     others = [p for p in network.parameters() if not any(p is k for k in kernels)]

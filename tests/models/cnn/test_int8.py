@@ -50,7 +50,7 @@ def model(town):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(screening, "NEW_PATCHES", 1)
         patch.setattr(screening, "BATCH", 6)
-        layers = screening.train_screening(model, [block(1), block(2)], network_steps=300)
+        layers = screening.train_screening(model, [block(1), block(2)], steps=150)
     return screening.with_screening(model, layers, cases_of(model, [block(3)]))[0]
 
 
