@@ -3,6 +3,7 @@
 import importlib
 import inspect
 from pathlib import Path
+from unittest.mock import Mock
 
 import click
 
@@ -18,6 +19,7 @@ from mppflow.models.registry import built_in_terms
 from mppflow.tables.schema import SCHEMA
 from mppflow.tracking.options import FOR_SCENES_ALONE, TrackOptions
 from mppflow.training.relearn.settings import RelearnSettings
+from mppflow.view.routes import Site
 
 PROBED = Item._fields[FRAME:]  # what these fields mean is up to each model
 SETTINGS = {
@@ -95,8 +97,15 @@ def stored_lines():
         yield from (f"term {kind}({name}={value:g})" for name, value in term.defaults.items())
 
 
+def route_lines():
+    for route in Site.routes(Mock()):
+        yield from (
+            f"view answers {method} {route.path_format}" for method in route.methods - {"HEAD"}
+        )
+
+
 def surface():
-    return {*command_lines(cli, "$ mppflow"), *python_lines(), *stored_lines()}
+    return {*route_lines(), *command_lines(cli, "$ mppflow"), *python_lines(), *stored_lines()}
 
 
 if __name__ == "__main__":

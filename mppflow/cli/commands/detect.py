@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, shared, stated
+from mppflow.cli.options import ADAPTING, model_option, shared, stated
 
 EXPORTS = ("footprints", "segments", "terrain", "surface", "cityjson")
 
@@ -18,16 +18,31 @@ EXPORTS = ("footprints", "segments", "terrain", "surface", "cityjson")
     type=click.Choice(["coco", "yolo-obb"]),
     help="Write labels for a labelling tool instead: OUT is then .json or .txt.",
 )
-@click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
+@model_option("vehicles")
 @shared("gsd", "bands", "nodata", "date-pattern", "cloud-mask")
-@click.option("--aoi", metavar="FILE", help="Search only inside these polygons.")
+@click.option(
+    "--aoi", metavar="FILE", help="Find only objects whose centre lies in these polygons."
+)
 @shared("min-score", "method", "skip/--no-skip", "chunk")
-@click.option("--halo", type=int, metavar="PX", help="Overlap of chunks [the least, 2·d_max].")
+@click.option(
+    "--halo",
+    type=int,
+    metavar="PX",
+    help="Overlap of chunks [the least allowed: twice the model's interaction range].",
+)
 @shared("workers", "scheduler", "work", "device", "sampler", "seed", *ADAPTING)
-@click.option("--footprints", metavar="FILE", help="Buildings: also merge those that touch.")
+@click.option(
+    "--footprints",
+    metavar="FILE",
+    help="Buildings: also write footprints, merged where they touch.",
+)
 @click.option("--segments", metavar="FILE", help="Also write the walls of buildings-segments.")
 @click.option("--terrain", metavar="FILE.tif", help="Buildings: also write the bare ground.")
-@click.option("--surface", metavar="FILE.tif", help="Likewise, with the modelled roofs on it.")
+@click.option(
+    "--surface",
+    metavar="FILE.tif",
+    help="Buildings: also write the ground with the modelled roofs.",
+)
 @click.option("--cityjson", metavar="FILE.json", help="Buildings: also write them as solids.")
 @shared("prefect")
 @click.option("--timings", is_flag=True, help="Also print the core-seconds of each step.")
@@ -36,6 +51,7 @@ def detect(scene: str, output: str, prefect: bool, timings: bool, **given: Any) 
 
     OUT ends in .parquet, .gpkg, .fgb, .geojson, .csv or .txt, or in / for a folder of GeoParquet
     files that the workers write. After any failure, the same command does only the missing work.
+    It runs as a flow if a Prefect API is configured.
     """
     started = time.time()
     if others := click.get_current_context().args:

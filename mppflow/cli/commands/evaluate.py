@@ -24,14 +24,14 @@ if TYPE_CHECKING:
     "only",
     multiple=True,
     metavar="NAME",
-    help="Score only this class of the detections, such as large, against the truths of its kind.",
+    help="Score only this class, such as large, against the truths of its kind; repeatable.",
 )
 @click.option("--by", type=click.Choice(["class"]), help="Also give the figures of each class.")
 @click.option(
     "--min-score",
     type=float,
     metavar="S",
-    help="Least score that precision, recall, F1 and the count use. AP uses every detection.",
+    help="The least score that precision, recall, F1 and the count use; AP uses all [0].",
 )
 @click.option("--gsd", type=float, metavar="METRES", help="Pixel size, for --within on pixels.")
 @click.option(
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 @click.option(
     "--mot-origin",
     type=click.Choice(["0", "1", "0,1", "1,0"]),
-    help="Where MOTChallenge pixels start [1]: 0 in files of mppflow 0.4. Or one for each file.",
+    help="Where MOTChallenge pixels start, in both files or in each; 0 for mppflow 0.4's [1].",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def evaluate(
@@ -56,6 +56,8 @@ def evaluate(
     **given: Any,
 ) -> None:
     """Score DETECTIONS against TRUTH: two files, or folders whose files are named alike.
+
+    If either holds points, give --within.
 
     Two files of tracks, as tables or MOTChallenge CSV, give MOTA, IDF1 and identity switches.
     Their centres match within 5 px, unless --iou or --within is given.

@@ -8,19 +8,37 @@ from mppflow.cli.options import ADAPTING, shared, stated
 @click.command(short_help="Add new and changed scenes to a catalogue.")
 @click.argument("source")
 @click.option("--catalog", required=True, metavar="DIR", help="A folder or an s3:// prefix.")
-@click.option("--model", metavar="NAME|DIR", help="Instead of the catalogue's current model.")
-@click.option("--redo", is_flag=True, help="Also scenes of another model, options or release.")
-@click.option("--settle", type=float, metavar="SECONDS", help="Watch new files so long [2].")
+@click.option(
+    "--model",
+    metavar="NAME|DIR",
+    help="A version in the catalogue, a built-in model or a folder "
+    "[the catalogue's current model, or vehicles].",
+)
+@click.option(
+    "--redo",
+    is_flag=True,
+    help="Also redo scenes that another model, other options or an older release did.",
+)
+@click.option(
+    "--settle", type=float, metavar="SECONDS", help="How long a new file must stay unchanged [2]."
+)
 @shared("workers", "scheduler")
 @click.option("--collections", metavar="A,B", help="STAC: only these collections.")
 @click.option("--bbox", metavar="W,S,E,N", help="STAC: only items that touch this box.")
 @click.option("--start", metavar="TIME", help="STAC: from this date or time on (UTC).")
 @click.option("--end", metavar="TIME", help="STAC: up to and including this date or time.")
-@click.option("--assets", metavar="KEY|R,G,B", help="STAC: one asset, or one a band.")
-@click.option("--timeout", type=float, metavar="SECONDS", help="STAC: for each request [30].")
-@click.option("--signer", metavar="MODULE:FUNCTION", help="Turns an image's URL into a signed one.")
-@shared("bands", "nodata", "date-pattern")
-@click.option("--cloud-mask", metavar="test|none", help="Instead of each scene's own mask, if any.")
+@click.option(
+    "--assets", metavar="KEY|R,G,B", help="STAC: one asset, or one a band; each may be a pattern."
+)
+@click.option(
+    "--timeout", type=float, metavar="SECONDS", help="STAC: the wait for each request [30]."
+)
+@shared("signer", "bands", "nodata", "date-pattern")
+@click.option(
+    "--cloud-mask",
+    metavar="test|none",
+    help="Test the pixels for cloud, or look for none [each scene's own mask, else test].",
+)
 @shared("min-score", "method", "skip/--no-skip")
 @shared("chunk", "device", "sampler", "seed", *ADAPTING)
 def ingest(source: str, catalog: str, **options: Any) -> None:

@@ -2,13 +2,20 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, fit_and_report, fitting_options, shared, stated
+from mppflow.cli.options import (
+    ADAPTING,
+    fit_and_report,
+    fitting_options,
+    model_option,
+    shared,
+    stated,
+)
 
 
 @click.command(short_help="Fit a model's energy, scores and thresholds.")
 @click.argument("data")
 @click.option("-o", "--output", required=True, metavar="MODEL", help="The folder to write.")
-@click.option("--model", default="vehicles", show_default=True, metavar="NAME|DIR")
+@model_option("vehicles")
 @fitting_options
 @shared(*ADAPTING)
 def learn(**given: Any) -> None:

@@ -7,20 +7,43 @@ from mppflow.cli.options import shared, stated
 
 @click.command(short_help="Take objects, or counts, from a catalogue.")
 @click.argument("catalog")
-@click.option("-o", "--output", help="Where to write; the suffix gives the format.")
-@click.option("--bbox", metavar="W,S,E,N", help="Objects that touch this box, in degrees.")
+@click.option("-o", "--output", metavar="OUT", help="Where to write; the suffix gives the format.")
+@click.option(
+    "--bbox",
+    metavar="W,S,E,N",
+    help="Objects that touch this box, in degrees. West beyond east crosses the antimeridian.",
+)
 @click.option(
     "--area", "--aoi", metavar="FILE", help="Objects whose centre lies in one of these polygons."
 )
 @shared("area-name")
-@click.option("--start", metavar="TIME", help="From this date or time on (UTC).")
-@click.option("--end", metavar="TIME", help="Up to and including this date or time.")
-@click.option("--scene", "scenes", multiple=True, help="A scene's name or a pattern; repeatable.")
-@click.option("--model", "models", multiple=True, help="A model or one version; repeatable.")
-@click.option("--class", "--classes", "classes", metavar="A,B", help="Objects of these classes.")
-@click.option("--min-score", type=float, help="Objects that score at least this.")
 @click.option(
-    "--min-coverage", type=float, metavar="SHARE", help="Areas and dates seen so well, from 0 to 1."
+    "--start",
+    metavar="TIME",
+    help="From this year, month, date or time on, such as 2024-05 or 2024-05-17T10:30Z (UTC).",
+)
+@click.option("--end", metavar="TIME", help="Up to and including this date or time.")
+@click.option(
+    "--scene",
+    "scenes",
+    multiple=True,
+    metavar="NAME",
+    help="A scene's name, id or source, or a pattern of names; repeatable.",
+)
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    metavar="NAME",
+    help="A model, one version or a pattern; repeatable.",
+)
+@click.option("--class", "--classes", "classes", metavar="A,B", help="Objects of these classes.")
+@click.option("--min-score", type=float, metavar="S", help="Objects that score at least this.")
+@click.option(
+    "--min-coverage",
+    type=float,
+    metavar="SHARE",
+    help="With --area: only the dates on which this share of an area was seen clearly.",
 )
 @click.option(
     "--count-by",
@@ -30,7 +53,7 @@ from mppflow.cli.options import shared, stated
 @click.option(
     "--estimate",
     is_flag=True,
-    help="Add the true count that reviewed cells give, and its interval.",
+    help="Add an estimate of the true count from reviewed cells, and its interval.",
 )
 def query(
     catalog: str, output: str | None, count_by: str | None, estimate: bool, **filters: Any

@@ -8,23 +8,34 @@ from mppflow.cli.options import shared, stated
 @click.command(short_help="Refit a catalogue's model, and promote it if it is better.")
 @click.argument("data", required=False)
 @click.option("--catalog", required=True, metavar="DIR", help="A folder or an s3:// prefix.")
-@click.option("--network-steps", type=int, metavar="N", help="Also fine-tune the network [0].")
-@click.option("--method", metavar="NAME", help="Of fitting the energy, as for learn [auto].")
-@click.option("--margin", type=float, metavar="GAIN", help="The least gain in AP or F1 [0.01].")
-@click.option("--confidence", type=float, metavar="P", help="That the gain is no chance [0.95].")
-@click.option("--min-ap", type=float, metavar="AP", help="Never promote a model under it [0.3].")
+@click.option(
+    "--network-steps", type=int, metavar="N", help="Also fine-tune the network for N steps [0]."
+)
+@click.option("--method", metavar="NAME", help="How to fit the energy, as for learn [auto].")
+@click.option(
+    "--margin", type=float, metavar="GAIN", help="The least gain in AP or F1 that promotes [0.01]."
+)
+@click.option(
+    "--confidence",
+    type=float,
+    metavar="P",
+    help="The bootstrap confidence that the gain needs [0.95].",
+)
+@click.option(
+    "--min-ap", type=float, metavar="AP", help="Never promote a model with a lower AP [0.3]."
+)
 @click.option(
     "--min-retention",
     type=float,
     metavar="SHARE",
-    help="Of the sure objects on the catalogue's other imagery, which must still be found [0.9].",
+    help="The share of high-scoring objects in the catalogue's other imagery that must "
+    "still be found; 0 skips the check [0.9].",
 )
 @click.option(
     "--area", "--aoi", metavar="FILE", help="The polygons in which an export was corrected."
 )
-@click.option("--signer", metavar="MODULE:FUNCTION", help="Signs the images' URLs, as for ingest.")
-@shared("gsd", "bands")
-@click.option("--classes", metavar="A,B", help="Of the labels [those of the model's label].")
+@shared("signer", "gsd", "bands")
+@click.option("--classes", metavar="A,B", help="Classes to learn [those that mean the label].")
 @shared("device", "seed")
 @click.option("--force", is_flag=True, help="Relearn even if no labels are new.")
 @click.option("--json", "as_json", is_flag=True, help="Print the verdict as JSON.")

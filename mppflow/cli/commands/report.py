@@ -12,18 +12,28 @@ from mppflow.cli.options import shared, stated
 @click.option(
     "--scene",
     required=True,
+    metavar="SCENE",
     help="The image in which they were found: a path or URL. For tracks, a folder or stack.",
 )
-@click.option("-o", "--output", required=True, help="A .html page or a .png picture.")
+@click.option(
+    "-o", "--output", required=True, metavar="OUT", help="A .html page or a .png picture."
+)
 @click.option("--truth", metavar="PATH", help="A label file or data set, to show the errors.")
 @shared("gsd", "bands")
 @click.option("--min-score", type=float, metavar="S", help="Leave out lower scores [0].")
 @click.option(
-    "--class", "only", multiple=True, metavar="NAME", help="Show only this class, such as large."
+    "--class",
+    "only",
+    multiple=True,
+    metavar="NAME",
+    help="Show only this class, such as large; repeatable.",
 )
 @shared("iou", "within", "classes", "mot-origin")
 def report(detections: str, scene: str, output: str, mot_origin: int | None, **given: Any) -> None:
-    """Show DETECTIONS on their scene, as a picture or a page that needs no network."""
+    """Show DETECTIONS on their scene, as a picture or a page that needs no network.
+
+    With --truth, points match within 2 m unless --within is given.
+    """
     from mppflow.cli.run import progress_display
     from mppflow.report.write import ReportOptions, write_report
     from mppflow.tracking.report import is_sequence, write_track_report

@@ -13,17 +13,19 @@ import click
     "--size",
     type=click.IntRange(1),
     default=1024,
-    show_default=True,
     metavar="PX",
-    help="Width and height.",
+    help="Width and height [1024].",
 )
 @click.option(
-    "--model", default="vehicles", show_default=True, metavar="NAME", help="Whose objects to draw."
+    "--model",
+    default="vehicles",
+    metavar="NAME",
+    help="The built-in model whose objects to draw [vehicles].",
 )
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Each gives another scene."
+    "--seed", type=click.IntRange(0), default=0, metavar="N", help="Each gives another scene [0]."
 )
-@click.option("--frames", type=int, metavar="N", help="For a model of movers.  [default: 30]")
+@click.option("--frames", type=int, metavar="N", help="The number of frames, for movers [30].")
 def simulate(output: str, size: int, model: str, seed: int, frames: int | None) -> None:
     """Write a georeferenced scene, and its truth beside it in SCENE.truth.parquet.
 

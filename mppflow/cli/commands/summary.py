@@ -5,15 +5,33 @@ from mppflow.cli.options import shared
 
 @click.command(short_help="Print the count, density and sizes in each area.")
 @click.argument("table")
-@click.option("--area", "--aoi", metavar="FILE", help="Polygons, one row each [what was searched].")
-@shared("area-name")
-@click.option("--min-score", type=click.FloatRange(0, 1), help="Objects that score at least this.")
-@click.option("--class", "classes", multiple=True, metavar="NAME", help="Objects of this class.")
 @click.option(
-    "--by", multiple=True, metavar="date,scene,class", help="A row for each [date, if several]."
+    "--area",
+    "--aoi",
+    metavar="FILE",
+    help="Polygons, a row for each [all the ground that was searched].",
+)
+@shared("area-name")
+@click.option(
+    "--min-score",
+    type=click.FloatRange(0, 1),
+    metavar="S",
+    help="Objects that score at least this.",
 )
 @click.option(
-    "--min-coverage", type=click.FloatRange(0, 1), help="Areas of which this share was seen."
+    "--class", "classes", multiple=True, metavar="NAME", help="Objects of this class; repeatable."
+)
+@click.option(
+    "--by",
+    multiple=True,
+    metavar="date,scene,class",
+    help="Split the rows by these too [by date, if there are several].",
+)
+@click.option(
+    "--min-coverage",
+    type=click.FloatRange(0, 1),
+    metavar="SHARE",
+    help="Only areas of which this share is known to have been seen clearly.",
 )
 def summary(
     table: str,

@@ -3,7 +3,7 @@ from typing import Any
 
 import click
 
-from mppflow.cli.options import ADAPTING, shared, stated
+from mppflow.cli.options import ADAPTING, model_option, shared, stated
 
 
 @click.command(short_help="Follow moving objects through frames.")
@@ -12,14 +12,26 @@ from mppflow.cli.options import ADAPTING, shared, stated
 @click.option("--lines", metavar="FILE", help="Also write one line a track, in any table format.")
 @click.option("--mot", metavar="FILE", help="Also write MOTChallenge CSV.")
 @shared("mot-origin")
-@click.option("--model", default="movers", show_default=True, metavar="NAME|DIR")
+@model_option("movers")
 @shared("gsd")
 @click.option("--fps", type=float, metavar="HZ", help="Frames a second [by their own times].")
-@click.option("--max-speed", type=float, metavar="PX", help="The longest step in a frame [25].")
+@click.option(
+    "--max-speed",
+    type=float,
+    metavar="PX",
+    help="The longest step between frames; less is faster [25 px of the model's grid].",
+)
 @shared("bands")
-@click.option("--min-score", type=float, metavar="S", help="Leave out lower scores [0].")
+@click.option(
+    "--min-score",
+    type=float,
+    metavar="S",
+    help="Leave out lower scores, which may open gaps in tracks [0].",
+)
 @click.option("--no-register", is_flag=True, help="The frames are aligned already.")
-@click.option("--chunk", type=int, metavar="PX", help="Side of a chunk [up to 768].")
+@click.option(
+    "--chunk", type=int, metavar="PX", help="A chunk's side on the model's grid [up to 768]."
+)
 @click.option("--chunk-frames", type=int, metavar="N", help="Frames in a chunk [up to 32].")
 @shared("workers", "scheduler", "work", "seed")
 @click.option(

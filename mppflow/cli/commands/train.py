@@ -16,7 +16,7 @@ SHAPES = ("rectangle", "ellipse", "disc", "point")
     "--steps",
     type=click.IntRange(1),
     metavar="N",
-    help=f"Of the network [{STEPS}; {FINE_TUNING_STEPS} with --model].",
+    help=f"Training steps of the network [{STEPS}; {FINE_TUNING_STEPS} with --model].",
 )
 @click.option(
     "--resolution",
@@ -24,10 +24,20 @@ SHAPES = ("rectangle", "ellipse", "disc", "point")
     metavar="METRES",
     help="The model's pixel size [as --model, or 0.5].",
 )
-@click.option("--sizes", metavar="1.5-16x3-48", help="Widths and lengths in pixels [the labels'].")
-@click.option("--shape", type=click.Choice(SHAPES), help="[as --model, or as the labels are]")
 @click.option(
-    "--near-infrared/--no-near-infrared", default=None, help="Use that band where it exists [no]."
+    "--sizes",
+    metavar="1.5-16x3-48",
+    help="The ranges of widths and lengths, in pixels [as --model, or the labels'].",
+)
+@click.option(
+    "--shape",
+    type=click.Choice(SHAPES),
+    help="The objects' shape [as --model, or as the labels are].",
+)
+@click.option(
+    "--near-infrared/--no-near-infrared",
+    default=None,
+    help="Read near-infrared, red and green where a scene has them [no].",
 )
 @click.option(
     "--keep-classes/--merge-classes",
@@ -37,10 +47,12 @@ SHAPES = ("rectangle", "ellipse", "disc", "point")
 @click.option(
     "--local-normalisation/--no-local-normalisation",
     default=None,
-    help="Free the network's input of haze and exposure [as --model, or yes].",
+    help="Remove haze and exposure from the network's input [as --model, or yes].",
 )
 @click.option("--simulated", type=int, metavar="N", help="Mix in N simulated blocks of vehicles.")
-@click.option("--unlabelled", metavar="FOLDER", help="Self-train on these images too.")
+@click.option(
+    "--unlabelled", metavar="FOLDER", help="Also self-train on these images, which need no labels."
+)
 @click.option(
     "--paste", is_flag=True, default=None, help="Paste labelled objects onto other ground."
 )

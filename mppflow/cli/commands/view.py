@@ -10,9 +10,14 @@ from mppflow.cli.options import shared
 @click.argument("catalog")
 @click.option("--area", "--aoi", metavar="FILE", help="Polygons to show, and to count by.")
 @shared("area-name")
-@click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="[any free one]")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    metavar="N",
+    help="The port to listen on [any free one].",
+)
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
-@click.option("--signer", metavar="MODULE:FUNCTION", help="Signs the images' URLs, as for ingest.")
+@shared("signer")
 def view(
     catalog: str,
     area: str | None,
