@@ -82,7 +82,7 @@ def predictor_of(model: Model, device: str = "cpu", skips: bool = True) -> AnyPr
         return float_predictor_of(model, device)
     settings, screening = model.settings, None
     if skips and settings.screening:
-        screening = model.screening, settings.screening.threshold
+        screening = model.screening, settings.screening
     with _loading:
         return _int8_predictor(
             model.weights, model.int8, screening, settings.local_normalisation, settings.floor

@@ -10,7 +10,7 @@ from mppflow.energy.energy import RADIUS, Energy, WeightedTerm
 from mppflow.energy.maps import FLOOR
 from mppflow.errors import suggestion
 from mppflow.models.base import Evidence
-from mppflow.models.cnn.windows import NORMALISATION_RADIUS, RECEPTIVE_RADIUS
+from mppflow.models.cnn.windows import CONFIRMATION_RADIUS, NORMALISATION_RADIUS, RECEPTIVE_RADIUS
 from mppflow.models.registry import evidence_of, jump_named, term_named, weighted
 from mppflow.sampler.annealing import Schedule
 from mppflow.shapes import MarkRanges, Shape
@@ -176,9 +176,13 @@ class LocalMaxima(Settings):
 
 
 class ScreeningSettings(Settings):
-    """`[screening]`: the network runs only near cells whose screening logit reaches this."""
+    """`[screening]`: the network runs only near cells whose screening logit reaches `threshold`.
+
+    Where that alarm is doubtful, the network's own logit on a small crop must reach `confirmation`.
+    """
 
     threshold: float
+    confirmation: float | None = None
 
 
 class ModelSettings(Settings):
@@ -220,7 +224,9 @@ class ModelSettings(Settings):
     @property
     def receptive_radius(self) -> int:
         """How far, in pixels, the network reads round each of its outputs."""
-        return RECEPTIVE_RADIUS + NORMALISATION_RADIUS * self.local_normalisation
+        radius = RECEPTIVE_RADIUS + NORMALISATION_RADIUS * self.local_normalisation
+        confirms = self.screening is not None and self.screening.confirmation is not None
+        return radius + CONFIRMATION_RADIUS * confirms
 
     @model_validator(mode="before")
     @classmethod

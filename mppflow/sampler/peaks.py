@@ -15,11 +15,11 @@ def local_maxima(
 
     `smoothing` is the weight of each neighbour, along each axis, in a blur of the logits.
     """
-    row, column = np.nonzero(maps.logits[2:-2, 2:-2] > FLOOR)
-    row, column = row + 2, column + 2
-    inside = window.contains(np.column_stack([column + maps.left, row + maps.top]))
-    flat, stride = maps.logits.ravel(), maps.logits.shape[1]
-    index = (row * stride + column)[inside]
+    flat, (height, stride) = maps.logits.ravel(), maps.logits.shape
+    index = np.flatnonzero(flat > FLOOR)
+    places = np.column_stack(np.divmod(index, stride)[::-1])
+    is_inner = Window(0, 0, stride, height).padded(-2).contains(places)
+    index = index[is_inner & window.contains(np.add(places, (maps.left, maps.top)))]
     taps = np.array([smoothing, 1 - 2 * smoothing, smoothing], np.float32)
     around = (np.arange(-1, 2)[:, None] * stride + np.arange(-1, 2)).ravel()
     blurred = np.full_like(flat, FLOOR)

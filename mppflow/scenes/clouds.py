@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
 from mppflow.scenes.source import Mask, Pixels
 from mppflow.shapes import Window
@@ -26,33 +25,27 @@ CONTEXT = 128  # metres round a cell that can change its answer much
 
 def find_white(pixels: Pixels, valid: Mask, resolution: float) -> "WhiteCells | None":
     """Return the cells of an RGB window that could be cloud. None, quickly, if there are none."""
-    # Band by band, since numpy is slow to reduce a short last axis.
-    means = [np.asarray(band) for band in Image.fromarray(pixels).reduce(CELL).split()]
-    level = np.minimum.reduce(means)
+    from mppflow.scenes.convolution import cell_statistics  # here, since it loads numba
+
+    pixels = np.require(pixels, np.uint8, ["C", "W"])
+    level, tint, detail = cell_statistics(pixels.reshape(len(pixels), -1))
     metres = CELL * resolution
     side = max(round(FADING_WIDTH / 2 / metres), 3) | 1
-    is_grey = (level >= GREY) & (np.maximum.reduce(means) - level <= MAX_TINT)
-    if not _has_square(is_grey, side):
+    is_blank = (level >= GREY) & (tint <= MAX_TINT) & (detail <= MAX_DETAIL)
+    if not (middles := _eroded(is_blank, side)).any():
         return None
-    green = pixels[..., 1].astype(np.uint16)
-    detail = np.sqrt(np.maximum(cell_means(green * green) - cell_means(green) ** 2, 0))
-    is_blank = is_grey & (detail <= MAX_DETAIL)
-    if not _has_square(is_blank, side):
-        return None
-    from scipy import ndimage
-
-    blank = ndimage.maximum_filter(ndimage.minimum_filter(is_blank, side), side)
+    blank = ~_eroded(~middles, side)
     is_valid = np.ones_like(blank) if valid.all() else cell_means(valid) == 1
     return WhiteCells(blank, level, detail, is_valid, metres)
 
 
-def _has_square(cells: Mask, side: int) -> bool:
-    """Tell whether a square of that odd side is all true, with the edges mirrored."""
+def _eroded(cells: Mask, side: int) -> Mask:
+    """Return the middles of squares of that odd side that are all true, with the edges mirrored."""
     cells = np.pad(cells, side // 2, "symmetric")
     for _ in range(side - 1):
         cells = cells[1:] & cells[:-1]
         cells = cells[:, 1:] & cells[:, :-1]
-    return bool(cells.any())
+    return cells
 
 
 def cell_means(values: NDArray[np.generic]) -> NDArray[np.float32]:

@@ -1,9 +1,13 @@
-"""The compiled loops of resampling. They are apart so that a scene opens without numba."""
+"""The compiled filters of pixels. They are apart so that a scene opens without numba."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mppflow.energy.jit import kernel
+from mppflow.scenes.clouds import CELL
+from mppflow.scenes.source import Pixels
 
 Floats = NDArray[np.float32]
 ROWS_AT_ONCE = 32  # which are filtered across side by side, so that the loop is vectorised
@@ -58,3 +62,35 @@ def weighted_bytes(colours: Floats, weights: Floats) -> NDArray[np.uint8]:
                 value = colours[y, x, band] * factor + half
                 result[y, x, band] = min(max(value, np.float32(0)), np.float32(255))
     return result
+
+
+@kernel
+def cell_statistics(rows: Pixels) -> tuple[Pixels, Pixels, Floats]:
+    """Return each cell's least mean of a band, the range of those means, and green's deviation."""
+    height, width = len(rows), rows.shape[1] // 3
+    shape = -(-height // CELL), -(-width // CELL)
+    level, tint = np.empty(shape, np.uint8), np.empty(shape, np.uint8)
+    detail = np.empty(shape, np.float32)
+    sums = np.empty(3 * CELL * shape[1], np.int32)
+    squares = np.empty(3 * CELL * shape[1], np.int32)
+    for row in range(shape[0]):
+        for at in range(len(sums)):
+            sums[at] = squares[at] = 0
+        lines = min(CELL, height - CELL * row)
+        for y in range(CELL * row, CELL * row + lines):
+            for at in range(3 * width):
+                value = np.int32(rows[y, at])
+                sums[at] += value
+                squares[at] += value * value
+        for column in range(shape[1]):
+            red = green = blue = green_squares = 0
+            for x in range(CELL):
+                at = 3 * (CELL * column + x)
+                red, green, blue = red + sums[at], green + sums[at + 1], blue + sums[at + 2]
+                green_squares += squares[at + 1]
+            share = 1 / (lines * min(CELL, width - CELL * column))
+            least = int(min(red, green, blue) * share + 0.5)
+            level[row, column] = least
+            tint[row, column] = int(max(red, green, blue) * share + 0.5) - least
+            detail[row, column] = math.sqrt(max(green_squares * share - (green * share) ** 2, 0.0))
+    return level, tint, detail

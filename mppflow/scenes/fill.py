@@ -101,10 +101,12 @@ class Collar:
 
     def may_be_in(self, bands: Bands) -> bool:
         """False if there is too little for a square, and no way in from one outside."""
-        near = self._within(bands, LOSSY_NEAR)
-        if near[[0, -1]].any() or near[:, [0, -1]].any():
+        rims = bands[:, [0, -1]], bands[:, :, [0, -1]]
+        if any(self._within(rim, LOSSY_NEAR).any() for rim in rims):
             return True
-        return int(np.count_nonzero(near)) >= self.side**2
+        # One band alone mostly settles it, at a third of the cost.
+        counts = (np.count_nonzero(self._within(some, LOSSY_NEAR)) for some in (bands[:1], bands))
+        return all(count >= self.side**2 for count in counts)
 
     def find(self, bands: Bands, overhang: tuple[tuple[int, int], tuple[int, int]]) -> Mask:
         """The fill in `bands`, once padded by what lies beyond the image on each side."""

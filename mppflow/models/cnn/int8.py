@@ -6,9 +6,11 @@ adds in 16 bits cannot saturate. The sums are then exact, and the same in any wi
 
 import hashlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from onnxruntime import InferenceSession
 from safetensors.numpy import load
@@ -17,12 +19,22 @@ from mppflow.energy.maps import COST_STEP, FLOOR, SparseMaps, concatenate_maps
 from mppflow.errors import ModelError
 from mppflow.models.cnn.normalisation import INPUT_BANDS, input_bytes
 from mppflow.models.cnn.runtime import CONTRIB, Arrays, Graph
-from mppflow.models.cnn.screening import CELL, covering_windows, dilated
-from mppflow.models.cnn.windows import NORMALISATION_RADIUS, RECEPTIVE_RADIUS, maps_of_image
+from mppflow.models.cnn.screening import CELL, alarms, covering_windows, dilated
+from mppflow.models.cnn.windows import (
+    CONFIRMATION_RADIUS,
+    NORMALISATION_RADIUS,
+    RECEPTIVE_RADIUS,
+    maps_of_image,
+)
+from mppflow.models.settings import ScreeningSettings
 from mppflow.shapes import BINS, MARKS, Window
 
 # The convolutions read this far before and after a window whose edges are multiples of the stride.
-BEFORE, AFTER = 56, 48
+BEFORE, AFTER = 49, 43
+HALO_COST = (
+    56  # pixels: unpadded, a window costs about as much as if its sides were that much longer
+)
+CROP, CROPS_AT_ONCE = 32, 64  # the side of one that confirms an alarm
 SITES_AT_ONCE = 2048
 SLACK = 0.15  # by which the 8-bit logit of a site may be too low
 
@@ -36,11 +48,14 @@ class Quantized(NamedTuple):
 
 
 class _Int8Graph(Graph):
-    """A graph over `image`, from the layers that `training.network.quantization` stores."""
+    """A graph over `image`, from the layers that `training.network.quantization` stores.
 
-    def __init__(self, layers: Arrays) -> None:
+    Without `pads`, each convolution shrinks its input, and no halo is computed for nothing.
+    """
+
+    def __init__(self, layers: Arrays, pads: bool = True) -> None:
         super().__init__(image=np.uint8)
-        self._layers = layers
+        self._layers, self._pads = layers, pads
         self.image = self.stored("image", "image")
 
     def stored(self, name: str, tensor: str) -> Quantized:
@@ -56,8 +71,15 @@ class _Int8Graph(Graph):
         pads = [(size - step + 1) // 2 for size, step in zip(weight.shape[2:], stride, strict=True)]
         output = self.stored("", f"{layer}.output")
         inputs = *given, weight, scale, np.zeros(len(scale), np.int8), *output[1:], bias
-        shape = {"strides": stride, "pads": 2 * pads, "channels_last": 1}
+        shape = {"strides": stride, "pads": 2 * pads if self._pads else [0] * 4, "channels_last": 1}
         return output._replace(name=self.node("QLinearConv", *inputs, domain=CONTRIB, **shape))
+
+    def cropped(self, given: Quantized, before: int, after: int) -> Quantized:
+        """Cut off the rim that unpadded convolutions take from another branch."""
+        if self._pads:
+            return given
+        edges = np.array([[before] * 2, [-after] * 2, [1, 2]])
+        return given._replace(name=self.node("Slice", given.name, *edges))
 
     def added(self, one: Quantized, other: Quantized, reader: str) -> Quantized:
         """Add two tensors, in the steps of the layer that reads their sum."""
@@ -68,7 +90,7 @@ class _Int8Graph(Graph):
 
     def residual(self, given: Quantized, block: str, reader: str) -> Quantized:
         change = self.convolved(self.convolved(given, f"{block}.body.0"), f"{block}.body.1")
-        return self.added(given, change, reader)
+        return self.added(self.cropped(given, 2, 2), change, reader)
 
     def doubled(self, given: Quantized) -> Quantized:
         # Tiling copies whole pixels and rows, several times as fast as Resize.
@@ -87,10 +109,10 @@ def _unet(graph: _Int8Graph) -> tuple[Quantized, Quantized, Quantized]:
     eighth = graph.convolved(quarter, "down_eighth.0", (2, 2))
     eighth = graph.residual(eighth, "down_eighth.1", "down_eighth.2")
     eighth = graph.convolved(graph.convolved(eighth, "down_eighth.2"), "down_eighth.3")
-    quarter = graph.added(quarter, graph.doubled(eighth), "up_quarter")
+    quarter = graph.added(graph.cropped(quarter, 7, 6), graph.doubled(eighth), "up_quarter")
     quarter = graph.convolved(quarter, "up_quarter")
-    half = graph.added(half, graph.doubled(graph.convolved(quarter, "narrow")), "up_half")
-    half = graph.convolved(half, "up_half")
+    narrow = graph.doubled(graph.convolved(quarter, "narrow"))
+    half = graph.convolved(graph.added(graph.cropped(half, 21, 18), narrow, "up_half"), "up_half")
     return graph.convolved(half, "position_head"), half, quarter
 
 
@@ -123,14 +145,14 @@ class Screening:
 class Int8Predictor:
     """Computes a model's maps from its 8-bit `layers`, as `Predictor` does in floats.
 
-    `screening` holds the layers and the threshold by which it skips empty ground.
+    `screening` holds the layers and the thresholds by which it skips empty ground.
     """
 
     def __init__(
         self,
         weights: bytes,
         layers: bytes,
-        screening: tuple[bytes, float] | None,
+        screening: tuple[bytes, ScreeningSettings] | None,
         normalises: bool,
         floor: float,
     ) -> None:
@@ -140,7 +162,7 @@ class Int8Predictor:
                 "the model's int8.safetensors was not made from its network.safetensors: "
                 "copy the model again, or add --set int8=false"
             )
-        graph = _Int8Graph(arrays)
+        graph, self._layers = _Int8Graph(arrays), arrays
         self._logits, *features = _unet(graph)
         self._body = graph.session(self._logits.name, *(each.name for each in features))
         self._heads = _heads(load(weights), *features).run
@@ -153,13 +175,12 @@ class Int8Predictor:
         image, cover = input_bytes(pixels, self._normalises), keep.aligned(CELL).clipped(window)
         is_live = np.ones((cover.height // CELL, cover.width // CELL), bool)
         if self._screening:
-            screening, threshold = self._screening
             cells = Window(*(edge // CELL for edge in cover))
             inside = cells.slices_in(Window(*(edge // CELL for edge in window)))
-            is_live = dilated(screening.logits(image))[inside] >= threshold
+            is_live = self._live_cells(image, *self._screening)[inside]
         parts = [
             part
-            for piece in covering_windows(is_live, cover, BEFORE + AFTER)
+            for piece in covering_windows(is_live, cover, HALO_COST)
             for part in self._sites_in(piece.clipped(keep), image, valid, window, is_live, cover)
         ]
         maps = concatenate_maps(parts)
@@ -167,13 +188,61 @@ class Int8Predictor:
 
     def sites_of_image(self, pixels: NDArray[np.uint8]) -> SparseMaps:
         """Return the maps of a whole image in memory."""
-        radius = RECEPTIVE_RADIUS + NORMALISATION_RADIUS * self._normalises
+        radius = RECEPTIVE_RADIUS + NORMALISATION_RADIUS * self._normalises + CONFIRMATION_RADIUS
         return maps_of_image(self.sites, pixels, radius)
 
     def rough_logits(self, image: NDArray[np.uint8]) -> NDArray[np.float32]:
         """Return each site's highest 8-bit logit (h / 2, w / 2), of an image from `input_bytes`."""
         (rough,) = self._body.run([self._logits.name], {"image": image[None]})
         return self._logits.step * (rough[0].max(axis=2).astype(np.float32) - self._logits.zero)
+
+    def confirmations(
+        self, image: NDArray[np.uint8], logits: NDArray[np.float32], threshold: float
+    ) -> NDArray[np.float32]:
+        """Return this network's highest logit on a small crop round each doubtful alarm's cell.
+
+        Other cells have infinity if their alarm is sure, and else minus that. `logits` are those
+        of the screening network.
+        """
+        is_sure, is_doubtful = alarms(logits, threshold)
+        found = np.where(is_sure, np.inf, -np.inf).astype(np.float32)
+        crops = sliding_window_view(image.view(np.uint32)[..., 0], (CROP, CROP))
+        cells = np.argwhere(is_doubtful)
+        corners = (CELL * cells - (CROP - CELL) // 2).clip(0, np.subtract(crops.shape[:2], 1))
+        for first in range(0, len(cells), CROPS_AT_ONCE):
+            batch = slice(first, first + CROPS_AT_ONCE)
+            images = np.ascontiguousarray(crops[*corners[batch].T])[..., None].view(np.uint8)
+            (rough,) = self._body.run([self._logits.name], {"image": images})
+            highest = rough[:, 1:-1, 1:-1].max(axis=(1, 2, 3)).astype(np.float32)
+            found[*cells[batch].T] = self._logits.step * (highest - self._logits.zero)
+        return found
+
+    def _live_cells(
+        self, image: NDArray[np.uint8], screening: Screening, settings: ScreeningSettings
+    ) -> NDArray[np.bool_]:
+        logits = screening.logits(image)
+        if settings.confirmation is None:
+            return dilated(logits >= settings.threshold)
+        confirmations = self.confirmations(image, logits, settings.threshold)
+        return dilated(confirmations >= settings.confirmation)
+
+    @cached_property
+    def _unpadded_body(self) -> InferenceSession:
+        graph = _Int8Graph(self._layers, pads=False)
+        return graph.session(*(each.name for each in _unet(graph)))
+
+    def _outputs_round(
+        self, piece: Window, image: NDArray[np.uint8], window: Window
+    ) -> tuple[list[np.ndarray], Window]:
+        """Return the logits and features of a window that holds `piece`, and that window."""
+        left, top, right, bottom = inner = piece.aligned(CELL)
+        seen = Window(left - BEFORE, top - BEFORE, right + AFTER, bottom + AFTER)
+        is_whole = seen.clipped(window) == seen
+        seen = seen if is_whole else seen.aligned(CELL).clipped(window)
+        feed = {"image": np.ascontiguousarray(image[seen.slices_in(window)])[None]}
+        if not is_whole:
+            return [output[0] for output in self._body.run(None, feed)], seen
+        return [output[0, 1:-1, 1:-1] for output in self._unpadded_body.run(None, feed)], inner
 
     def _sites_in(
         self,
@@ -185,10 +254,7 @@ class Int8Predictor:
         cover: Window,
     ) -> Iterator[SparseMaps]:
         """Run the network round `piece`, and yield its sites that lie in live cells of `cover`."""
-        left, top, right, bottom = piece.aligned(CELL)
-        seen = Window(left - BEFORE, top - BEFORE, right + AFTER, bottom + AFTER).clipped(window)
-        feed = {"image": np.ascontiguousarray(image[seen.slices_in(window)])[None]}
-        rough, half, quarter = (output[0] for output in self._body.run(None, feed))
+        (rough, half, quarter), seen = self._outputs_round(piece, image, window)
         least = self._logits.zero + (self._floor - SLACK) / self._logits.step
         # The four logits of a site, compared at once.
         is_high = (rough > max(int(least), 0)).view(np.uint32)[..., 0] != 0

@@ -12,16 +12,28 @@ from mppflow.shapes import Window
 
 CELL = STRIDE  # pixels a side
 DILATION = 2  # cells
+SURE, NEAR = 1.0, 7  # a logit, and cells: as many as CONFIRMATION_RADIUS leaves room for
 NEARLY_FULL = 0.85  # a window of which this share is needed is not worth cutting
 
 
-def dilated(logits: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Return the highest logit round each cell, since an object's maps spill over its edges."""
-    logits = np.pad(logits, DILATION, "edge")
-    for _ in range(2 * DILATION):
-        logits = np.maximum(logits[1:], logits[:-1])
-        logits = np.maximum(logits[:, 1:], logits[:, :-1])
-    return logits
+def dilated(values: np.ndarray, cells: int = DILATION) -> np.ndarray:
+    """Return the highest value round each cell, since an object's maps spill over its edges."""
+    values = np.pad(values, cells, "edge")
+    for _ in range(2 * cells):
+        values = np.maximum(values[1:], values[:-1])
+        values = np.maximum(values[:, 1:], values[:, :-1])
+    return values
+
+
+def alarms(
+    logits: NDArray[np.float32], threshold: float
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Return the cells whose alarms are sure, and the local maxima among the other alarms.
+
+    Those near a sure one count as sure: the network runs there anyway.
+    """
+    is_alarm, is_near = logits >= threshold, dilated(logits >= SURE, NEAR)
+    return is_alarm & is_near, is_alarm & ~is_near & (logits == dilated(logits, 1))
 
 
 def covering_windows(is_live: NDArray[np.bool_], cover: Window, halo: int) -> list[Window]:

@@ -14,6 +14,8 @@ STRIDE = 8
 RECEPTIVE_RADIUS = 64
 # Local normalisation reads this much further. `ModelSettings.receptive_radius` has the sum.
 NORMALISATION_RADIUS = 32
+# So does a screening whose alarms are confirmed unless a sure one is near.
+CONFIRMATION_RADIUS = 32
 # The network has learned that black surrounds an image; its own padding is no such border.
 BORDER = 16
 LARGEST_PIECE = 2048  # of an image in memory, that the network sees at once

@@ -1,11 +1,12 @@
 """Training the screening network, which tells where the full network need not run.
 
-It is distilled from the full network's peaks, so it needs no labels. Its threshold is the highest
+It is distilled from the full network's peaks, so it needs no labels. Its thresholds are the highest
 at which next to none of the objects that are found on the validation scenes is lost.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,6 +42,7 @@ CLEAR, BLOCK = 2, 4  # cells: from a peak to one that must not answer, and the s
 MISS_COST = 4.0  # of a lone object, against an empty block that answers
 HARD_LOSS = 3.0  # of an empty patch whose place is drawn again
 LOST, LOST_ALONE, LOST_IN_NOISE = 0.002, 0.005, 0.01  # shares of the objects that may be lost
+CONFIRMATION_MARGIN = 0.25  # of the threshold's margin: the full network's logits spread less
 ALONE = 32.0  # pixels to the nearest other object
 
 
@@ -70,7 +72,7 @@ class _ReplayBuffer:
     def __init__(self, model: Model, examples: Sequence[Example], seed: int) -> None:
         settings, self._rng = model.settings, np.random.default_rng(seed)
         self._normalises = settings.local_normalisation
-        self._teacher = Int8Predictor(model.weights, model.int8, None, self._normalises, FLOOR)
+        self._teacher = _teacher_of(model)
         self._source = PatchSource(
             examples, heavy_noise=settings.heavy_noise, uniform_share=UNIFORM_SHARE
         )
@@ -173,39 +175,73 @@ def _losses(logits: Tensor, teacher: Tensor) -> Tensor:
 
 
 def with_screening(model: Model, layers: bytes, validation: Cases) -> tuple[Model, str]:
-    """Return the model with these screening layers and their threshold, and a line for its card.
+    """Return the model with these screening layers and their thresholds, and a line for its card.
 
-    A threshold that the model has already is never raised: other imagery has asked for it.
+    Thresholds that the model has already are never raised: other imagery has asked for them.
     """
-    screening = Screening(layers)
-    clean, noisy, degraded = (
-        np.vstack([np.empty((0, 2)), *(_answers(screening, model, case) for case in cases)])
-        for cases in validation
-    )
-    logits, is_alone = np.vstack([clean, degraded]).T
-    limits = [(clean[:, 0], LOST), (degraded[:, 0], LOST), (noisy[:, 0], LOST_IN_NOISE)]
-    limits.append((logits[is_alone > 0], LOST_ALONE))
-    bearable = (
-        np.sort(values)[int(share * len(values))] for values, share in limits if len(values)
-    )
+    screening, known = Screening(layers), model.settings.screening
+    scenes = [
+        _Screened.of(screening, model, case, kind)
+        for kind, cases in zip(validation._fields, validation, strict=True)
+        for case in cases
+    ]
+    kinds = np.concatenate([[scene.kind] * len(scene.cells) for scene in scenes])
+    is_usual = kinds != "noisy"
+    is_alone = is_usual & np.concatenate([scene.is_alone for scene in scenes])
+    limits = [(kinds == "clean", LOST), (kinds == "degraded", LOST), (~is_usual, LOST_IN_NOISE)]
+    limits.append((is_alone, LOST_ALONE))
+
+    def highest_bearable(answers: np.ndarray) -> float:
+        groups = ((np.sort(answers[chosen]), share) for chosen, share in limits if chosen.any())
+        return min((group[int(share * len(group))] for group, share in groups), default=LOGITS[0])
+
     # A few objects show little of how low the answer to another may be. Lone ones are the fewest.
-    margin = max(np.log1p(1 / LOST / (len(logits) + 1)), -np.log(LOST_ALONE * (is_alone.sum() + 1)))
-    threshold = min(min(bearable, default=LOGITS[0]), 0) - margin
-    if known := model.settings.screening:
-        threshold = min(threshold, known.threshold)
-    chosen = {"threshold": round(float(threshold), 3)}
+    objects, lone = is_usual.sum() + 1, is_alone.sum() + 1
+    margin = max(np.log1p(1 / LOST / objects), -np.log(LOST_ALONE * lone))
+    logits = np.concatenate([scene.at_objects(scene.logits) for scene in scenes])
+    threshold = min(min(highest_bearable(logits), 0) - margin, known.threshold if known else 0)
+    threshold = round(float(threshold), 3)
+
+    confirm = _teacher_of(model).confirmations
+    crops = np.concatenate([s.at_objects(confirm(s.image, s.logits, threshold)) for s in scenes])
+    # What the first threshold loses is not held against the second.
+    bearable = highest_bearable(np.where(logits < threshold, np.inf, crops))
+    confirmation = min(bearable, FAINTEST) - CONFIRMATION_MARGIN * margin
+    if known and known.confirmation is not None:
+        confirmation = min(confirmation, known.confirmation)
+    chosen, is_lost = {"threshold": threshold}, logits < threshold
+    if confirmation > FLOOR:  # under which nearly every crop would pass
+        chosen["confirmation"], is_lost = round(float(confirmation), 3), crops < confirmation
     model = replace(model, screening=layers).with_settings(screening=chosen)
-    lost = f"{np.count_nonzero(logits < threshold):,} of the {len(logits):,}"
+    lost = f"{np.count_nonzero(is_lost & is_usual):,} of the {is_usual.sum():,}"
     return model, f"Screening: it loses {lost} objects found on validation, clean and degraded."
 
 
-def _answers(screening: Screening, model: Model, case: Case) -> NDArray[np.float64]:
-    """Return rows of the highest threshold that keeps each object, and whether it stands alone."""
-    assert case.pixels is not None
-    found = find(model, case.sites, case.bounds, pixels=case.pixels)
-    centres = found.objects[found.score >= model.settings.threshold, :2]
-    borders = [(BORDER, BORDER + -side % CELL) for side in case.pixels.shape[:2]]
-    image = input_bytes(np.pad(case.pixels, [*borders, (0, 0)]), model.settings.local_normalisation)
-    column, row = ((centres + BORDER) // CELL).astype(int).T
-    is_alone = KDTree(centres).query(centres, [2])[0][:, 0] > ALONE
-    return np.column_stack([dilated(screening.logits(image))[row, column], is_alone])
+class _Screened(NamedTuple):
+    """A validation scene as the screening network sees it, and the objects found without that."""
+
+    kind: str  # a field of `Cases`
+    image: NDArray[np.uint8]
+    logits: NDArray[np.float32]
+    cells: NDArray[np.intp]  # the objects' rows and columns
+    is_alone: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, screening: Screening, model: Model, case: Case, kind: str) -> "_Screened":
+        assert case.pixels is not None
+        found = find(model, case.sites, case.bounds, pixels=case.pixels)
+        centres = found.objects[found.score >= model.settings.threshold, :2]
+        borders = [(BORDER, BORDER + -side % CELL) for side in case.pixels.shape[:2]]
+        pixels = np.pad(case.pixels, [*borders, (0, 0)])
+        image = input_bytes(pixels, model.settings.local_normalisation)
+        cells = ((centres[:, ::-1] + BORDER) // CELL).astype(np.intp)
+        is_alone = KDTree(centres).query(centres, [2])[0][:, 0] > ALONE
+        return cls(kind, image, screening.logits(image), cells, is_alone)
+
+    def at_objects(self, answers: NDArray[np.float32]) -> NDArray[np.float32]:
+        """Return the highest threshold on the cells' `answers` that keeps each object."""
+        return dilated(answers)[*self.cells.T]
+
+
+def _teacher_of(model: Model) -> Int8Predictor:
+    return Int8Predictor(model.weights, model.int8, None, model.settings.local_normalisation, FLOOR)

@@ -15,7 +15,7 @@ from mppflow.errors import ModelError
 from mppflow.models import inference
 from mppflow.models.cnn.int8 import Screening
 from mppflow.models.cnn.normalisation import input_bytes, input_steps, network_input
-from mppflow.models.cnn.screening import CELL, covering_windows
+from mppflow.models.cnn.screening import CELL, NEAR, alarms, covering_windows
 from mppflow.models.inference import float_predictor_of, peak_rows, predictor_of
 from mppflow.shapes import Window
 from mppflow.simulation.town import town_block
@@ -119,11 +119,35 @@ def test_skipping_runs_the_network_on_less_for_the_same_maps(model, town, monkey
     np.testing.assert_allclose(skipped.logits, whole.logits[same], atol=1e-4)
 
 
-def test_the_maps_do_not_depend_on_the_window(model, town):
+def test_confirmation_keeps_doubtful_cars_and_drops_false_alarms(model, town, monkeypatch):
+    monkeypatch.setattr("mppflow.models.cnn.screening.SURE", 99)
+    pixels, whole = with_a_field(town.pixels), predictor_of(model, skips=False)
+    image = input_bytes(pixels, True)
+    cars = clear_peaks(model, whole, pixels)
+    cars = cars[cars[:, 5] > 0.4, 1::-1].astype(int) // CELL
+    logits, field = np.full((80, 80), -9, np.float32), np.array([[0, 0], [60, 20], [79, 40]])
+    logits[*np.vstack([cars, field]).T] = -1
+    found = whole.confirmations(image, logits, threshold=-2)
+    assert len(cars) > 5 and np.mean(found[*cars.T] > -1) > 0.9
+    assert (found[*field.T] < -2).all() and np.isfinite(found).sum() == (logits > -2).sum()
+
+
+def test_an_alarm_near_a_sure_one_needs_no_confirmation():
+    logits = np.full((30, 30), -9, np.float32)
+    logits[5, 5], logits[5, 5 + NEAR], logits[20, 20], logits[20, 21] = 3, -1, -1, -1.5
+    is_sure, is_doubtful = alarms(logits, threshold=-2)
+    assert np.argwhere(is_sure).tolist() == [[5, 5], [5, 5 + NEAR]]
+    assert np.argwhere(is_doubtful).tolist() == [[20, 20]]
+
+
+@pytest.mark.parametrize("confirmation", [None, -0.5])
+def test_the_maps_do_not_depend_on_the_window(model, town, confirmation):
+    threshold = model.settings.screening.threshold
+    model = model.with_settings(screening={"threshold": threshold, "confirmation": confirmation})
     pixels, predictor = with_a_field(town.pixels), predictor_of(model)
     valid, keep, bounds = (
         np.ones((640, 640), bool),
-        Window(330, 130, 420, 222),
+        Window(330, 136, 420, 222),
         Window(0, 0, 640, 640),
     )
     near = keep.padded(model.settings.receptive_radius).aligned(CELL)
