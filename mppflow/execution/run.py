@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from mppflow.execution.checkpoints import remove_runs
 from mppflow.execution.cluster import connect
 from mppflow.execution.executor import Executor
-from mppflow.utils.failures import failing_to, redact_url
+from mppflow.utils.failures import writing_results
 from mppflow.utils.progress import Progress, silent
 from mppflow.utils.storage import remove_partial_files
 
@@ -150,6 +150,5 @@ def writing_files(*locations: str | None) -> Iterator[None]:
     outputs = [location for location in locations if location]
     for output in outputs:
         remove_partial_files(output)
-    remedy = "make room or restore access, and run again; finished work is kept"
-    with failing_to(f"write {' or '.join(map(redact_url, outputs))}", remedy):
+    with writing_results(*outputs):
         yield

@@ -129,13 +129,6 @@ def image_files(folder: Location) -> list[str]:
     return images
 
 
-def labelled_images(folder: Location) -> list[tuple[str, str]]:
-    """Return the (image, label file) pairs of `read_dataset`."""
-    from mppflow.tables.datasets import read_dataset
-
-    return [(image, labels.location) for side in read_dataset(folder) for image, labels in side]
-
-
 def image_of(labels: Location) -> str | None:
     """Return the image of a label file: beside it, or at the same place under images/."""
     folder, name = parent_of(labels), scene_of(name_of(labels).stem)

@@ -10,7 +10,7 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Self
 from mppflow.errors import SettingsError, TableError
 from mppflow.tables.formats import WRITTEN, entry_type, format_of
 from mppflow.tables.schema import FORMAT_VERSION, checked_metadata
-from mppflow.utils.failures import failing_to, redact_url
+from mppflow.utils.failures import failing_to, redact_url, writing_results
 from mppflow.utils.outputs import check_folder
 from mppflow.utils.storage import Location, filesystem, is_remote, read_bytes, write_bytes
 
@@ -87,7 +87,7 @@ class PartitionedOutput:
     def begin(self) -> None:
         """Mark the staging folder as unfinished, and clear it of earlier parts."""
         system, path = filesystem(self.staging)
-        with self._failing():
+        with writing_results(self.location):
             write_bytes(f"{self.staging}/{STARTED}", b"This table is not complete.\n")
             with suppress(FileNotFoundError):
                 system.rm_file(f"{path}/{FINISHED}")
@@ -108,7 +108,7 @@ class PartitionedOutput:
         """Make the table appear, in place of any earlier one."""
         marker = {"format_version": FORMAT_VERSION, "parts": parts, "rows": rows}
         system, path = filesystem(self.staging)
-        with self._failing():
+        with writing_results(self.location):
             present = {os.path.basename(entry) for entry in system.ls(path, detail=False)}
             if lost := {_part_name(number) for number in range(parts)} - present:
                 raise TableError(f"{min(lost)} of {redact_url(self.location)} was lost: run again")
@@ -128,10 +128,6 @@ class PartitionedOutput:
         os.rename(self.staging, target)
         for left in target.parent.glob(f".{glob.escape(target.name)}.????????{_HIDDEN_SUFFIX}"):
             shutil.rmtree(left, ignore_errors=True)
-
-    def _failing(self) -> AbstractContextManager[None]:
-        remedy = "make room or restore access, and run again; finished work is kept"
-        return failing_to(f"write {redact_url(self.location)}", remedy)
 
 
 def read_partitioned(location: Location) -> "Layer":

@@ -82,6 +82,12 @@ def reading(label: str) -> AbstractContextManager[None]:
     return failing_to(f"read {label}", "check that it is complete and reachable", SceneError)
 
 
+def writing_results(*locations: str) -> AbstractContextManager[None]:
+    """Turn any failure to write the outputs of a run that can resume into a RunError."""
+    remedy = "make room or restore access, and run again; finished work is kept"
+    return failing_to(f"write {' or '.join(map(redact_url, locations))}", remedy)
+
+
 def is_s3_error(error: BaseException) -> bool:
     """Tell botocore's errors, without importing it."""
     return type(error).__module__.startswith(("botocore", "aiobotocore"))

@@ -6,7 +6,7 @@ from table_samples import through
 from mppflow.models.model import built_in_models, load_model
 from mppflow.simulation import write as simulation
 from mppflow.simulation.town import BLOCK, town_block
-from mppflow.tables.folders import labelled_images
+from mppflow.tables.datasets import read_dataset
 from mppflow.tables.read import read_table
 from mppflow.utils.storage import read_bytes
 
@@ -30,7 +30,8 @@ def test_the_scene_and_its_truth_are_the_town_cut_to_size(tmp_path, run):
     assert np.abs((truth["heading_deg"] - np.degrees(cars[:, 4])) % 180 - 90).max() < 0.05
     assert set(truth["scene"]) == {"s"} and truth["id"].is_unique
     assert f"{len(cars):,} vehicles" in result.stderr
-    assert labelled_images(tmp_path) == [(f"{tmp_path}/s.tif", f"{tmp_path}/s.truth.parquet")]
+    [[(image, labels)]] = read_dataset(tmp_path)
+    assert (image, labels.location) == (f"{tmp_path}/s.tif", f"{tmp_path}/s.truth.parquet")
     assert len(list(tmp_path.iterdir())) == 2
 
 
