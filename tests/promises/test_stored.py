@@ -2,7 +2,7 @@
 
 In format-1, all is made from simulated scenes. Commit 81ed8c5 wrote town, model and catalog, and
 commit d186cd7 (0.2.0) wrote houses, crowns, boats, marina and my-harbour.
-Version 0.4.0 wrote format-2, and the next one format-3, whose screening has no float weights.
+Version 0.4.0 wrote format-2, and 0.5.0 format-3, whose screening has no float weights.
 """
 
 import csv
