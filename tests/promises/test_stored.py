@@ -3,9 +3,12 @@
 In format-1, all is made from simulated scenes. Commit 81ed8c5 wrote town, model and catalog, and
 commit d186cd7 (0.2.0) wrote houses, crowns, boats, marina and my-harbour.
 Version 0.4.0 wrote format-2, and 0.5.0 format-3, whose screening has no float weights.
+0.5.0 also wrote tables-2, with classes and coverage, from a simulated town: once with its right
+quarter nodata, and for export.parquet also whole, on a later date.
 """
 
 import csv
+import io
 import json
 import shutil
 import tomllib
@@ -22,14 +25,15 @@ from mppflow.simulation.write import simulate_scene
 from mppflow.tables.geometry import ellipses_among
 
 SAMPLES = Path(__file__).with_name("format-1")
-TEXTS = ("id", "scene", "model", "label", "terms", "roof")
+TABLES_2 = SAMPLES.with_name("tables-2")
+TEXTS = ("id", "scene", "model", "label", "terms", "roof", "class")
 NOT_NUMBERS = (*TEXTS, "datetime", "crs", "WKT")
 SUFFIXES = ("parquet", "gpkg", "fgb", "geojson", "csv")
 
 
-def stored(name):
+def stored(name, folder=SAMPLES):
     """A sample's columns by id, as Python itself reads its CSV."""
-    with (SAMPLES / f"{name}.csv").open(encoding="utf-8-sig", newline="") as file:
+    with (folder / f"{name}.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = sorted(csv.DictReader(file), key=lambda row: row["id"])
     return {
         key: [row[key] if key in NOT_NUMBERS else float(row[key] or "nan") for row in rows]
@@ -37,8 +41,8 @@ def stored(name):
     }
 
 
-def assert_whole(table, name="town"):
-    columns = stored(name)
+def assert_whole(table, name="town", folder=SAMPLES):
+    columns = stored(name, folder)
     table = table.sort_values("id").to_crs(columns["crs"][0])
     for key, values in columns.items():
         if key in TEXTS:
@@ -62,6 +66,22 @@ def test_a_table_opens_whole(name, count, suffix):
     table = mppflow.read_table(SAMPLES / f"{name}.{suffix}")
     assert len(table) == count
     assert_whole(table, name)
+
+
+@pytest.mark.parametrize("name", [*(f"town.{suffix}" for suffix in SUFFIXES), "parts"])
+def test_a_table_with_classes_opens_whole_and_knows_what_was_seen(name, run):
+    table = mppflow.read_table(TABLES_2 / name)
+    assert len(table) == 43 and set(table["datetime"]) == {pd.Timestamp("2024-05-17", tz="UTC")}
+    assert_whole(table, folder=TABLES_2)
+    if name != "town.csv":  # which has no room for it
+        summary = pd.read_csv(io.StringIO(run("summary", TABLES_2 / name).stdout))
+        assert list(summary.coverage) == [0.75]
+
+
+def test_an_export_knows_what_each_pass_saw(run):
+    summary = pd.read_csv(io.StringIO(run("summary", TABLES_2 / "export.parquet").stdout))
+    rows = summary[["date", "count", "coverage"]].to_numpy().tolist()
+    assert rows == [["2024-05-17", 43, 0.75], ["2024-06-01", 59, 1]]
 
 
 @pytest.mark.parametrize("name", ["crowns", "boats"])

@@ -1,6 +1,7 @@
 """Tracks as a release stored them still open. Never write the samples again: add new ones.
 
 tracks-1 was written by commit d186cd7, from `simulate --model movers --size 128 --frames 6`.
+Version 0.5.0 wrote tracks-2 likewise. Its MOTChallenge pixels count from 1, not from 0.
 """
 
 import csv
@@ -53,3 +54,16 @@ def test_the_motchallenge_text_holds_the_same_tracks(run):
     result = run("evaluate", SAMPLES / "mot.txt", SAMPLES / "tracks.parquet", "--json")
     figures = json.loads(result.stdout)
     assert (figures["truths"], figures["mota"], figures["idf1"]) == (len(ROWS), 1, 1)
+
+
+def test_motchallenge_text_that_counts_from_1_holds_the_same_tracks(run):
+    folder = SAMPLES.with_name("tracks-2")
+    table = mppflow.read_table(folder / "tracks.parquet").sort_values(["frame", "track"])
+    rows = np.array(sorted(np.loadtxt(folder / "mot.txt", delimiter=",").tolist()))
+    np.testing.assert_array_equal(rows[:, :2], np.c_[table.frame + 1, table.track].astype(int))
+    centres = rows[:, 2:4] + rows[:, 4:6] / 2
+    np.testing.assert_allclose(centres - 1, table[["col", "row"]], atol=0.02)
+    words = folder / "mot.txt", folder / "tracks.parquet", "--within", 0.1, "--json"
+    figures = json.loads(run("evaluate", *words).stdout)
+    assert (figures["truths"], figures["mota"]) == (21, 1)
+    assert json.loads(run("evaluate", *words, "--mot-origin", 0).stdout)["mota"] < 0
