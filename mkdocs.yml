@@ -18,6 +18,9 @@ validation:
   anchors: warn
 
 nav:
+  - Start:
+      - index.md
+      - tutorial.md
   - Guides:
       - detecting.md
       - imagery.md
@@ -43,11 +46,14 @@ nav:
       - gpu.md
       - scheduling.md
       - deploying.md
+      - upgrading.md
   - Reference:
       - reference/commands.md
       - reference/python.md
       - table.md
+      - glossary.md
       - benchmarks.md
   - Internals:
       - method.md
+      - departures.md
       - architecture.md
