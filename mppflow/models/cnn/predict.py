@@ -1,4 +1,8 @@
-"""Running a trained network on a window of a scene."""
+"""Running a trained network on a window of a scene.
+
+`torch.compile` is not used, since it would need a compiler on each worker. Nor are NNPACK's
+Winograd convolutions, whose rounding depends on where a window starts.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
