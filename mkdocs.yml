@@ -8,6 +8,8 @@ theme:
   highlightjs: false # it would come from a CDN: Pygments colours the code instead
   navigation_depth: 2
 
+extra_css: [site.css]
+
 markdown_extensions:
   - codehilite: { guess_lang: false, noclasses: true }
 

@@ -17,7 +17,7 @@ import shapely
 PAGE = Path(__file__).parents[1] / "docs" / "tutorial.md"
 REVIEWED_DATE, REVIEWED_CELLS = "2024-06-01", 30  # as the page's text says
 # What is typed after a prompt, and the output that the page shows for it.
-STEP = re.compile(r"^((?:\$|>>>) .*\n(?:\.\.\. .*\n)*)((?:(?!\$ |>>> |```).*\n)*)", re.MULTILINE)
+STEP = re.compile(r"^((?:\$|>>>) .*\n)((?:(?!\$ |>>> |```).*\n)*)", re.MULTILINE)
 PROGRESS = re.compile(r"^([a-z -]+: \d+/\d+|compiling for .*)\n", re.MULTILINE)
 
 
@@ -48,9 +48,8 @@ def write(steps):
 
 
 def _run_python(typed, names):
-    source = "".join(line[4:] for line in typed.splitlines(keepends=True))
     with redirect_stdout(io.StringIO()) as printed:
-        exec(compile(source, PAGE.name, "single"), names)
+        exec(compile(typed.removeprefix(">>> "), PAGE.name, "single"), names)
     return printed.getvalue()
 
 
