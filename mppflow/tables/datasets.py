@@ -48,15 +48,23 @@ log = logging.getLogger(__name__)
 
 
 @cached_listings()
-def read_dataset(data: Location, classes: Collection[str] | None = None) -> list[list[Pair]]:
+def read_dataset(
+    data: Location, classes: Collection[str] | None = None, unlabelled: Location | None = None
+) -> list[list[Pair]]:
     """Return the labelled images: one list, or two if the data set sets some aside to validate.
 
     `data` is a folder, or YOLO's data.yaml. Images of a test split are left out. Every label is
-    kept: `classes` only helps to find the column that holds the classes.
+    kept: `classes` only helps to find the column that holds the classes. The images in the
+    folder `unlabelled` have another use, and are left out in silence.
     """
     root, splits, is_listed = _find_images(data)
+    aside = f"{absolute(unlabelled)}/" if unlabelled else None
+    if aside and not f"{root}/".startswith(aside):
+        splits = {image: split for image, split in splits.items() if not image.startswith(aside)}
+        if not splits:
+            raise TableError(f"{data} has no images but the unlabelled ones: add labelled ones")
     if not is_listed:
-        _warn_of_other_images(root, splits)
+        _warn_of_other_images(root, splits, aside)
     used = [image for image, split in splits.items() if split != "test"]
     finder = _LabelFinder(root, splits, yolo.names_finder(data))
     labels = finder.find(used)
@@ -118,12 +126,13 @@ def _yaml_files(root: str) -> list[str]:
     return others if len(others) == 1 else []
 
 
-def _warn_of_other_images(root: str, splits: Splits) -> None:
+def _warn_of_other_images(root: str, splits: Splits, aside: str | None) -> None:
     """Warn of the images in a data set's folder that have no place in its layout."""
     folders, left_out = [root], list[str]()
     for _ in range(DEEPEST + 1):
         left_out += [image for one in folders for image in images_in(one) if image not in splits]
         folders = [path for one in folders for path in subfolders(one) if not is_of_masks(path)]
+    left_out = [image for image in left_out if not (aside and image.startswith(aside))]
     if left_out:
         log.warning(
             "%d images, such as %s, are left out: to use them, put them with the others, as in %s",

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Collection, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ from mppflow.scenes.scene import Scene
 from mppflow.shapes import Objects, Window, no_objects, shifted
 from mppflow.tables.classes import class_masks, without_column
 from mppflow.tables.datasets import read_dataset
-from mppflow.tables.folders import image_files
+from mppflow.tables.folders import image_files, subfolders
+from mppflow.tables.formats import name_of
 from mppflow.tables.labels import Labels, place_labels
 from mppflow.utils.progress import Progress, silent
 from mppflow.utils.storage import Location
@@ -39,6 +40,10 @@ class Example:
     is_upright: bool = field(default=False, kw_only=True)
     # The pixels on which every object's centre is labelled, unless all are. The rest is context.
     labelled: NDArray[np.bool_] | None = field(default=None, kw_only=True)
+    # The share of its training patches that the sensor model degrades.
+    degraded_share: float = field(default=1.0, kw_only=True)
+    # A class that an unlabelled image is known to hold none of.
+    lacks: str = field(default="", kw_only=True)
 
     @property
     def class_names(self) -> NDArray[np.object_]:
@@ -102,14 +107,15 @@ def read_folders(
     bands: Sequence[int] | None = None,
     label: str | None = None,
     near_infrared: bool = False,
+    unlabelled: Location | None = None,
     progress: Progress = silent,
 ) -> list[list[Example]]:
     """Read the scenes of a folder or, in two lists, of its train/ and val/. Never test/.
 
     Without `classes`, the classes that mean `label` are kept; without either, all are. The rest
-    become distractors.
+    become distractors. `unlabelled` is a folder whose images have another use.
     """
-    folders = read_dataset(data, classes)
+    folders = read_dataset(data, classes, unlabelled)
     pairs = [pair for folder in folders for pair in folder]
     masks = class_masks(
         [labels for _, labels in pairs], None if label == ANY_CLASS else label, classes
@@ -130,6 +136,7 @@ def read_folders(
 
 
 UNLABELLED_MEGAPIXELS, UNLABELLED_TILE = 200.0, 1024
+WITHOUT = "without-"  # and a class: a subfolder of images that hold none of it
 
 
 def read_unlabelled(
@@ -137,30 +144,39 @@ def read_unlabelled(
 ) -> list[Example]:
     """Read a folder's images in tiles, drawn at random if all would be too much to hold.
 
-    `options` are those of `open_scene`.
+    So are those of its subfolders without-CLASS. `options` are those of `open_scene`.
     """
-    images, tiles = image_files(folder), []
-    for done, image in enumerate(images, 1):
+    images, tiles = dict[str, str](), []
+    for inner in subfolders(folder):
+        if (name := name_of(inner).name).startswith(WITHOUT):
+            images |= dict.fromkeys(image_files(inner), name.removeprefix(WITHOUT))
+    with suppress(TableError) if images else nullcontext():
+        images |= dict.fromkeys(image_files(folder), "")
+    for done, (image, lacks) in enumerate(images.items(), 1):
         scene = open_scene(image, resolution, **options, **PIXELS_ONLY)
         bounds = scene.grid.bounds
-        tiles += [(scene, tile.clipped(bounds)) for tile in bounds.tiles(UNLABELLED_TILE)]
+        tiles += [(scene, tile.clipped(bounds), lacks) for tile in bounds.tiles(UNLABELLED_TILE)]
         progress("reading", done, len(images))
     examples, room = [], UNLABELLED_MEGAPIXELS * 1e6
     for index in np.random.default_rng(seed).permutation(len(tiles)):
-        scene, tile = tiles[index]
+        scene, tile, lacks = tiles[index]
         if room > 0 and scene.may_have_data(tile) and (pixels := scene.read(tile)[0]).any():
-            examples.append(Example(scene.name, pixels, no_objects(), np.zeros(0, bool)))
+            examples.append(
+                Example(scene.name, pixels, no_objects(), np.zeros(0, bool), lacks=lacks)
+            )
             room -= tile.width * tile.height
     if not examples:
         raise TableError(f"the images of {folder} are blank: give others, or no --unlabelled")
     return examples
 
 
-def common_label(data: Location, classes: Collection[str] | None = None) -> str:
+def common_label(
+    data: Location, classes: Collection[str] | None = None, unlabelled: Location | None = None
+) -> str:
     """Return a name for all the classes: small-vehicle and large-vehicle are "vehicle"."""
     names = set(without_column(classes or ()))
     if not names:
-        files = [labels for folder in read_dataset(data) for _, labels in folder]
+        files = [labels for folder in read_dataset(data, None, unlabelled) for _, labels in folder]
         names = {str(name) for labels in files for name in labels.classes} - {""}
     if len(names) == 1:
         return names.pop()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from mppflow.shapes import LENGTH, WIDTH, Objects, Window, no_objects
+from mppflow.simulation.bays import with_bays
 from mppflow.simulation.lorries import large_vehicle
 from mppflow.training.dataset import Example, pieces_of
 from mppflow.training.network.objects import cast_shadow, copy_object, footprint
@@ -16,6 +17,9 @@ from mppflow.training.network.sensor import LUMA, Pixels
 
 SIDE = 176
 PLACES = 10  # that are tried for each group of objects
+PLENTY = 3000  # cutouts of a class, beyond which it is pasted no more often
+ROUGHEST = 0.075  # slope over brightness. In foliage, any dark spot would pass for an object
+LOT_SHARE, LONGEST_IN_BAY = 0.35, 12.0  # of the pieces; pixels
 
 
 class Cutout(NamedTuple):
@@ -49,17 +53,25 @@ def simulated_cutouts(count: int, seed: int) -> list[Cutout]:
 
 
 def pasted_examples(
-    cutouts: Sequence[Cutout], grounds: Sequence[Example], count: int, seed: int
+    cutouts: Sequence[Cutout],
+    grounds: Sequence[Example],
+    count: int,
+    seed: int,
+    paints_bays: bool = False,
 ) -> list[Example]:
-    """Return `count` pieces of `grounds` with objects pasted on."""
+    """Return `count` pieces of `grounds` with objects pasted on, and parking bays if asked."""
     if not cutouts:
         return []
     rng, classes = np.random.default_rng(seed), _by_class(cutouts)
-    shares = np.sqrt([len(members) for members in classes])  # damped, for the rare classes' sake
+    # Damped, for the rare classes' sake. Long objects take more room.
+    shares = np.sqrt([min(len(own), PLENTY) / own[len(own) // 2].box[LENGTH] for own in classes])
+    cars = [cutout for cutout in cutouts if paints_bays and cutout.box[LENGTH] < LONGEST_IN_BAY]
     grounds = [ground for ground in grounds if len(ground.objects)]  # no cars at sea
     weights, examples = np.sqrt([ground.pixels.size for ground in grounds]), []
     for index in rng.choice(len(grounds), count, p=weights / weights.sum()):
         collage = _Collage(_random_piece(grounds[index], rng), rng)
+        if cars and rng.random() < LOT_SHARE:
+            collage.add_lot(cars)
         for _ in range(rng.integers(3, 9)):
             collage.add_group(classes[rng.choice(len(classes), p=shares / shares.sum())])
         examples.append(collage.finished())
@@ -88,12 +100,37 @@ class _Collage:
         self._cutouts, self._boxes = list[Cutout](), list[Objects]()
         grey = ground.pixels @ LUMA
         slope = np.hypot(*(ndimage.sobel(grey, axis) for axis in (0, 1))) / 8
-        self._roughness = ndimage.uniform_filter(slope, 9)
+        self._unfitness = ndimage.uniform_filter(slope, 9)
+        roughness = self._unfitness / (ndimage.uniform_filter(grey, 9) + 20)
+        self._is_rough = roughness > max(ROUGHEST, np.quantile(roughness, 0.15))
         self._taken = ndimage.minimum_filter(grey, 3) == 0
         if ground.labelled is not None:
             self._taken |= ~ground.labelled
         for box in np.vstack([ground.objects, ground.distractors]):
             self._take(np.nan_to_num(box, nan=4))
+        if self._taken.any():  # far from every object, smooth ground is often a roof
+            self._unfitness += ndimage.distance_transform_edt(~self._taken).clip(max=40) / 6
+
+    def add_lot(self, cars: Sequence[Cutout]) -> None:
+        """Paint rows of parking bays round what stands on the ground, and fill none to all."""
+        rng, ground = self._rng, self._ground
+        width, length = rng.uniform(4.8, 6), rng.uniform(9.5, 12)
+        slant = rng.choice([np.pi / 2, np.pi / 2, rng.uniform(0.8, 1.3)])
+        count, depth = int(rng.integers(8, 22)), length * np.sin(slant)
+        row = width / np.sin(slant) * np.arange(count)
+        starts = [n * depth + n // 2 * 13 for n in range(rng.choice([1, 2, 4, 6]))]
+        offsets = np.concatenate([row + 1j * start for start in starts])
+        places, heading = self._best_place(offsets - offsets.mean(), np.full(3, 110))
+        marks = np.tile((width, length, (heading + slant) % np.pi), (len(places), 1))
+        bays = np.column_stack([places.real, places.imag, marks])
+        kept = ndimage.maximum_filter(self._taken, 3)[..., None]
+        pixels = np.where(kept, ground.pixels, with_bays(ground.pixels, bays, rng))
+        self._ground = replace(ground, pixels=pixels)
+        for bay in bays[rng.random(len(bays)) < rng.uniform(-0.1, 1) * rng.uniform(0.4, 1.3)]:
+            car = cars[int(rng.integers(len(cars)))]
+            x, y, angle = rng.normal(bay[[0, 1, 4]], (0.3, 0.3, 0.03))
+            self._add(car, np.array([x, y, *car.box[[WIDTH, LENGTH]], angle % np.pi]))
+        self._taken |= (pixels != ground.pixels).any(axis=2)
 
     def add_group(self, cutouts: Sequence[Cutout]) -> None:
         """Add some of `cutouts`, which are in order of length, where the ground is like theirs."""
@@ -105,13 +142,11 @@ class _Collage:
         places, heading = self._best_place(offsets, typical.ground)
         chosen = (middle + spread * rng.uniform(-1, 1, len(places))).clip(0, len(cutouts) - 1)
         disorder = rng.uniform(0, 0.05)
-        for place, index in zip(places, chosen.astype(int), strict=True):
+        is_smooth = ~self._is_rough[self._pixel_at(places)]
+        for place, index in zip(places[is_smooth], chosen[is_smooth].astype(int), strict=True):
             cutout, angle = cutouts[index], (heading + turn + rng.normal(0, disorder)) % np.pi
             box = np.array([place.real, place.imag, *cutout.box[[WIDTH, LENGTH]] * scale, angle])
-            if self._is_free(box):
-                self._take(box)
-                self._cutouts.append(cutout)
-                self._boxes.append(box)
+            self._add(cutout, box)
 
     def finished(self) -> Example:
         rng, ground, pixels = self._rng, self._ground, self._ground.pixels.copy()
@@ -151,13 +186,23 @@ class _Collage:
         height, width = self._taken.shape
         x, y, turns = self._rng.uniform(0, (width, height, np.pi), (PLACES, 3)).T[..., None]
         places = x + 1j * y + offsets * np.exp(1j * turns)
-        row = places.imag.astype(int).clip(0, height - 1)
-        column = places.real.astype(int).clip(0, width - 1)
+        row, column = self._pixel_at(places)
         tint = (self._ground.pixels[row, column] - colour).std(axis=2)
         is_lost = self._taken[row, column] | (abs(column + 1j * row - places) > 2)
-        cost = self._roughness[row, column] + tint + 20 * is_lost
+        cost = self._unfitness[row, column] + tint + 20 * is_lost
         best = cost.mean(axis=1).argmin()
         return places[best], float(turns[best, 0])
+
+    def _pixel_at(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        height, width = self._taken.shape
+        row, column = places.imag.astype(int), places.real.astype(int)
+        return row.clip(0, height - 1), column.clip(0, width - 1)
+
+    def _add(self, cutout: Cutout, box: Objects) -> None:
+        if self._is_free(box):
+            self._take(box)
+            self._cutouts.append(cutout)
+            self._boxes.append(box)
 
     def _is_free(self, box: Objects) -> bool:
         height, width = self._taken.shape

@@ -101,7 +101,13 @@ class TrainingRequest(Settings):
         reading["near_infrared"] = remembered.get(
             "near_infrared", bool(base and base.settings.near_infrared)
         )
-        split = read_split(self.data, resolution, label=label, progress=progress, **reading)
+        split = read_split(
+            *(self.data, resolution),
+            label=label,
+            unlabelled=self.unlabelled,
+            progress=progress,
+            **reading,
+        )
         del reading["classes"]
         unlabelled = []
         if self.unlabelled:
@@ -149,7 +155,7 @@ class TrainingRequest(Settings):
 
     def _label(self, base: Model | None) -> str:
         return self.label or (
-            base.settings.label if base else common_label(self.data, self.classes)
+            base.settings.label if base else common_label(self.data, self.classes, self.unlabelled)
         )
 
     def _checkpoint(self) -> Path:

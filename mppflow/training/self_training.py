@@ -14,16 +14,23 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from mppflow.energy.maps import likeliest_classes
+from mppflow.errors import SettingsError
 from mppflow.models.cnn.defaults import starting_scoring
 from mppflow.models.inference import find, predictor_of
 from mppflow.models.model import Model
-from mppflow.shapes import LENGTH, Scored
-from mppflow.training.calibration import POINT_TOLERANCE, tolerance_of, with_calibrated_energy
+from mppflow.shapes import LENGTH, Scored, Window
+from mppflow.tables.classes import match_class
+from mppflow.training.calibration import (
+    POINT_TOLERANCE,
+    tolerance_of,
+    with_best_peaks,
+    with_calibrated_energy,
+)
 from mppflow.training.card import extent_of
 from mppflow.training.cases import Case, case_of, cases_of, within_budget
-from mppflow.training.dataset import Example, digest_of
+from mppflow.training.dataset import WITHOUT, Example, digest_of, pieces_of
 from mppflow.training.energy.pseudolikelihood import fit_scoring
-from mppflow.training.network.objects import LONG
+from mppflow.training.network.patches import SIDE
 from mppflow.training.network.trainer import (
     RETRAINING_RATE,
     ROUND_FOLDER,
@@ -34,12 +41,19 @@ from mppflow.training.pasting import covered, cutouts_of, pasted_examples, simul
 from mppflow.utils.progress import Progress, silent
 
 ROUND_ENDS = (1 / 3, 0.6, 1.0)  # as shares of the steps
-SURE, DOUBTFUL = 0.5, 0.15  # scores. Between them, a place is neither an object nor background
+# Of an image and of its mirror image. Context finds cars in a row, but also its empty bays, and
+# overlooks lone ones. Peaks err in other places.
+METHODS = ("mpp", "localmax")
+SURE, DOUBTFUL = 0.6, 0.15  # scores. Between them, a place is neither an object nor background
 # Unusually long objects are rare in labels, so a teacher both misses and invents them more often.
-SURE_IF_LONG, DOUBTFUL_IF_LONG = 0.8, 0.02
-SAME_PLACE = 2.5  # pixels between one object's centres in two views
+SURE_IF_LONG, DOUBTFUL_IF_LONG = 0.8, 0.03
+LONG = 1.5  # times the median length
+SURE_IF_SORTED = 0.4  # of a long object, once the images that lack its class are set apart
+CLEAR, CLEAR_IF_LONG = 0.85, 0.6  # scores of objects that are fit to be pasted
+SAME_PLACE, SLIDE = 2.5, 0.12  # between an object's centres in two views: pixels, or of its length
+FALSE_ALARM_SHARE, REPEATS = 0.3, 4  # pieces for each pasted one, and at most for a lone alarm
 TEACHER_MEGAPIXELS = 10.0
-MOST_PASTED = 3000  # examples in a round
+MOST_PASTED = 2400  # examples in a round
 LORRIES_PER_BLOCK = 10
 
 
@@ -62,6 +76,15 @@ def with_self_trained_network(
     A teacher is needed for `unlabelled` images, or to orient upright boxes for pasting. A model
     that has learned from most of `training` is its own, and takes all steps in one round.
     """
+    lacking = {example.lacks for example in unlabelled} - {""}
+    for name in sorted(lacking):
+        if not match_class(name, model.settings.classes):
+            raise SettingsError(
+                f"the folder {WITHOUT}{name} names none of the model's classes "
+                f"({', '.join(model.settings.classes) or 'it has none'}): rename it, or put images "
+                "without any object among the labelled ones, with empty label files"
+            )
+    sure_if_long = SURE_IF_SORTED if lacking else SURE_IF_LONG
     needs_teacher = unlabelled or (pastes and any(example.is_upright for example in training))
     known = set(model.settings.learned_from)
     can_teach = np.mean([digest_of(example) in known for example in training]) > 0.5
@@ -71,25 +94,36 @@ def with_self_trained_network(
     rate = rate_for(model, int(np.diff([0, *ends]).max()))
     lorries = simulated_cutouts(LORRIES_PER_BLOCK * len(simulated) * pastes, seed)
     pseudo, cutouts, pasted = list[Example](), cutouts_of(training) if pastes else [], []
+    mistaken = list[Example]()
     for number, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
         if number or (needs_teacher and can_teach):
             teacher = teacher_of(model, training, validation, seed, device) if number else model
             pseudo = []
             for example in unlabelled:
-                pseudo.append(pseudo_labelled(teacher, example, long=long, device=device))
+                pseudo.append(
+                    pseudo_labelled(
+                        teacher, example, long=long, sure_if_long=sure_if_long, device=device
+                    )
+                )
                 progress("pseudo-labels", len(pseudo), len(unlabelled))
             if pastes:
-                cutouts = cutouts_of([_oriented(teacher, one, device) for one in training])
+                empty = [one for one in training if not len(one.objects)]
+                empty = within_budget(empty, TEACHER_MEGAPIXELS, seed) if empty else []
+                mistaken = pseudo + [_with_false_alarms(teacher, one, device) for one in empty]
+                cutouts = cutouts_of([oriented(teacher, one, device) for one in training] + pseudo)
+        count, grounds = min(end - start, MOST_PASTED), [*training, *pseudo]
         if pastes:
-            count = min(end - start, MOST_PASTED)
-            pasted = pasted_examples(cutouts + lorries, [*training, *pseudo], count, seed + number)
+            pasted = pasted_examples(
+                cutouts + lorries, grounds, count, seed + number, paints_bays=bool(simulated)
+            )
+        alarms = _round_distractors(mistaken, int(FALSE_ALARM_SHARE * len(pasted)), seed + number)
         model = with_trained_network(
             model,
             training,
             end - start,
             simulated=simulated,
             pseudo_labelled=pseudo,
-            pasted=pasted,
+            pasted=pasted + alarms,
             rate=min(rate, RETRAINING_RATE) if number else rate,
             checkpoint=checkpoint and checkpoint / (f"{ROUND_FOLDER}{number}" if number else ""),
             seed=seed + number,
@@ -101,13 +135,16 @@ def with_self_trained_network(
         source = f"{len(ends)} rounds, the last with {extent_of(pseudo)}, which the round before"
         if len(ends) == 1:
             source = f"{extent_of(pseudo)}, which the starting model"
+        struck = sum(len(example.distractors) for example in pseudo)
+        mended = f"{struck:,} more were struck out, in images said to lack their class"
         lines.append(
-            f"Self-training: {source} had labelled. These are model-labelled, and nobody "
-            "corrected them."
+            f"Self-training: {source} had labelled. These are model-labelled, and "
+            f"{mended if lacking else 'nobody corrected them'}."
         )
     if pasted:
+        kind = "labelled and model-labelled" if pseudo else "labelled"
         drawn = f", and {len(lorries):,} simulated lorries and buses" if lorries else ""
-        lines.append(f"Pasted onto real ground: {len(cutouts):,} labelled objects{drawn}.")
+        lines.append(f"Pasted onto real ground: {len(cutouts):,} {kind} objects{drawn}.")
     return model, lines
 
 
@@ -133,45 +170,75 @@ def teacher_of(
     start = starting_scoring(model.settings.shape, model.energy)
     scoring = fit_scoring(start, model.energy, train, tolerance_of(model, train), seed)
     teacher = model.with_energy(model.energy, scoring).with_settings(surroundings=None)
-    return with_calibrated_energy(teacher, val)
+    return with_best_peaks(with_calibrated_energy(teacher, val), val)
 
 
 def pseudo_labelled(
     teacher: Model,
     example: Example,
-    method: str = "mpp",
+    methods: tuple[str, str] = METHODS,
     *,
     long: float = np.inf,
+    sure_if_long: float = SURE_IF_LONG,
     device: str = "cpu",
 ) -> Example:
-    """Label an image with the objects that are sure in it and in its mirror image.
+    """Label an image with the objects that are sure in it and in its mirror image, on average.
 
-    The ground of doubtful ones is marked as not labelled, so that nothing is learned there.
-    More is doubtful of objects over `long` pixels.
+    The ground of doubtful ones is marked as not labelled, so that nothing is learned there. Those
+    over `long` pixels have thresholds of their own, and are distractors if the image lacks their
+    class. Objects that are not fit to be cut out are marked difficult.
     """
-    case, found = _detect(teacher, example, method, device)
+    case, found = _detect(teacher, example, methods[0], device)
     mirror_image = replace(example, pixels=np.ascontiguousarray(example.pixels.swapaxes(0, 1)))
-    again = _detect(teacher, mirror_image, method, device)[1]
+    mirror_case, again = _detect(teacher, mirror_image, methods[1], device)
     mirrored = again.objects[:, [1, 0, 2, 3, 4]] * (1, 1, 1, 1, -1) + (0, 0, 0, 0, np.pi / 2)
-    nearest = KDTree(mirrored[:, :2]).query(found.objects[:, :2], distance_upper_bound=SAME_PLACE)[
-        1
-    ]
-    mean = (found.score + np.append(again.score, 0)[nearest]) / 2
-    is_sure = mean >= np.where(found.objects[:, LENGTH] > long, SURE_IF_LONG, SURE)
-    is_open = np.append(~is_sure, ~np.isin(np.arange(len(again)), nearest[is_sure]))
-    both, scores = np.vstack([found.objects, mirrored]), np.append(found.score, again.score)
-    least = np.where(both[:, LENGTH] > long, DOUBTFUL_IF_LONG, DOUBTFUL)
-    doubtful = both[is_open & (scores >= least)]
-    unknown = covered(np.nan_to_num(doubtful, nan=POINT_TOLERANCE), example.pixels.shape[:2], -0.7)
-    objects = found.objects[is_sure]
+    distance, nearest = KDTree(mirrored[:, :2]).query(found.objects[:, :2])
+    nearest[distance > np.fmax(SAME_PLACE, SLIDE * found.objects[:, LENGTH])] = len(again)
+    is_new = ~np.isin(np.arange(len(again)), nearest)
+    both = np.vstack([found.objects, mirrored[is_new]])
+    mean = np.append(found.score + np.append(again.score, 0)[nearest], again.score[is_new]) / 2
+    views = (case, found.objects), (mirror_case, again.objects[is_new])
+    names = np.concatenate([_class_names(teacher, *view) for view in views])
+    is_long = both[:, LENGTH] > long
+    is_lacking = names == (match_class(example.lacks, teacher.settings.classes) or None)
+    # Of a usual size, it may be a true object of another class.
+    is_false = is_lacking & is_long
+    is_sure = ~is_lacking & (mean >= np.where(is_long, sure_if_long, SURE))
+    is_sure[len(found) :] = False
+    is_open = ~is_sure & ~is_false & (mean >= np.where(is_long, DOUBTFUL_IF_LONG, DOUBTFUL))
+    shape, boxes = example.pixels.shape[:2], np.nan_to_num(both, nan=POINT_TOLERANCE)
+    column, row = both[:, :2].astype(int).clip(0, np.array(shape[::-1]) - 1).T
+    is_free = ~covered(boxes[is_sure], shape, -0.7)[row, column]
+    unknown = covered(boxes[is_open & is_free], shape, -0.7)
     return replace(
         example,
-        objects=objects,
-        difficult=np.zeros(len(objects), bool),
-        classes=_class_names(teacher, case, objects),
+        objects=both[is_sure],
+        difficult=(mean < np.where(is_long, CLEAR_IF_LONG, CLEAR))[is_sure],
+        classes=names[is_sure],
+        distractors=both[is_false & is_free & (mean >= DOUBTFUL)],
         is_upright=False,
         labelled=~unknown if unknown.any() else None,
     )
+
+
+def _with_false_alarms(teacher: Model, empty: Example, device: str) -> Example:
+    found = _detect(teacher, empty, "localmax", device)[1]
+    return replace(empty, distractors=found.objects[found.score >= DOUBTFUL])
+
+
+def _round_distractors(examples: Sequence[Example], count: int, seed: int) -> list[Example]:
+    """Return up to `count` pieces, each with a distractor in it."""
+    rng, pieces = np.random.default_rng(seed), []
+    examples = [example for example in examples if len(example.distractors)]
+    weights = np.sqrt([len(example.distractors) for example in examples])
+    count = min(count, int(REPEATS * weights.sum()))
+    for index in rng.choice(len(examples), count, p=weights / weights.sum()) if count else ():
+        example = examples[index]
+        size = np.array(example.pixels.shape[1::-1])
+        corner = (rng.choice(example.distractors)[:2] - SIDE / 2).clip(0, (size - SIDE).clip(0))
+        window = Window(*map(int, (*corner, *np.minimum(corner + SIDE, size))))
+        pieces += pieces_of(example, [window], digest="false alarm")
+    return pieces
 
 
 def _detect(model: Model, example: Example, method: str, device: str) -> tuple[Case, Scored]:
@@ -183,13 +250,13 @@ def _class_names(model: Model, case: Case, objects: np.ndarray) -> NDArray[np.ob
     return np.array(model.settings.classes or [""], object)[likeliest_classes(case.sites, objects)]
 
 
-def _oriented(teacher: Model, example: Example, device: str) -> Example:
+def oriented(teacher: Model, example: Example, device: str = "cpu") -> Example:
     """Replace upright boxes by the teacher's oriented ones. Those that it misses are dropped."""
-    if not example.is_upright:
+    if not example.is_upright or not len(example.objects):
         return example
     case, found = _detect(teacher, example, "mpp", device)
     matches = case.match(found.objects, found.score, iou=0.5)
-    hits = matches.hit & (found.score >= DOUBTFUL)
+    hits = matches.hit & (found.score >= SURE)
     labels = matches.partner[hits]
     return replace(
         example,

@@ -11,6 +11,7 @@ from training.scenes import car_park, write_dota
 
 from mppflow.models.model import load_model
 from mppflow.shapes import LENGTH, corners, no_objects
+from mppflow.simulation.bays import with_bays
 from mppflow.tables.classes import match_class
 from mppflow.training import dataset, self_training
 from mppflow.training.cases import envelopes_of
@@ -58,6 +59,34 @@ def test_upright_boxes_are_neither_cut_out_nor_learned_as_background():
     assert not collage.labelled[48:52, 24:36].any() and collage.labelled.mean() > 0.99
 
 
+def test_nothing_is_pasted_into_foliage():
+    source = red_bar_on_grey()
+    source.pixels[:, 60:] = np.random.default_rng(0).integers(5, 90, (100, 60, 1))
+    collages = pasted_examples(cutouts_of([source]), [source], 8, seed=0)
+    x = np.concatenate([collage.objects[:, 0] for collage in collages])
+    assert len(x) > 30 and x.max() < 62
+
+
+def test_bays_are_marked_at_their_sides_and_the_rest_of_the_ground_stays():
+    grass, x = np.full((80, 100, 3), (40, 120, 30), np.uint8), np.arange(23.5, 70, 6)
+    bays = np.array([[one, 40, 6, 11, np.pi / 2] for one in x])
+    for seed in range(4):
+        got = with_bays(grass, bays, np.random.default_rng(seed))
+        assert (got[:20] == grass[:20]).all() and (got[:, 80:] == grass[:, 80:]).all()
+        profile = got[37:43, :, 0].mean(axis=0)
+        assert profile[x.astype(int) - 3].mean() > profile[x.astype(int)].mean() + 3
+
+
+def test_painted_lots_spare_the_objects_and_the_nodata_of_their_ground():
+    source = red_bar_on_grey()
+    source = replace(source, objects=source.objects - (0, 0, 0, 0.5, 0))  # short enough for a bay
+    collages = pasted_examples(cutouts_of([source]), [source], 12, seed=0, paints_bays=True)
+    assert max(np.mean(one.pixels[:, :100, 1] > 101) for one in collages) > 0.02
+    for collage in collages:
+        assert (collage.pixels[49:51, 26:34].astype(int) @ (1, -1, 0)).min() > 40
+        assert not collage.pixels[:, 102:].any()
+
+
 def test_simulated_lorries_are_large_and_of_real_sizes():
     lorries = simulated_cutouts(60, seed=0)
     assert {match_class(one.class_name, ("car", "large")) for one in lorries} == {"large"}
@@ -89,10 +118,26 @@ def test_pseudo_labels_are_the_cars_and_doubt_is_left_open(monkeypatch):
     assert got.labelled.mean() > 0.7  # what the mirror image showed has been put back in place
 
 
+def test_objects_of_a_class_that_an_image_lacks_become_background():
+    park, teacher = car_park(5), load_model()
+    lacking = replace(unlabelled(park), lacks="car")
+    got = self_training.pseudo_labelled(teacher, lacking, long=5)
+    assert not len(got.objects) and len(got.distractors) > 0.85 * len(park.objects)
+    column, row = park.objects[:, :2].astype(int).T
+    assert got.labelled is None or got.labelled[row, column].mean() > 0.9
+    pieces = self_training._round_distractors([unlabelled(park), got], 3, seed=0)
+    assert len(pieces) == 3 and all(len(piece.distractors) for piece in pieces)
+
+    got = self_training.pseudo_labelled(teacher, lacking)  # of a usual size: maybe another class
+    assert not len(got.objects) and got.labelled[row, column].mean() < 0.15
+    got = self_training.pseudo_labelled(teacher, replace(lacking, lacks="lorries"), long=5)
+    assert len(got.objects) > 0.7 * len(park.objects)
+
+
 def test_a_teacher_orients_upright_boxes():
     park = car_park(5)
     upright = replace(park, objects=envelopes_of(park.objects), is_upright=True)
-    got = self_training._oriented(load_model(), upright, "cpu").objects
+    got = self_training.oriented(load_model(), upright, "cpu").objects
     truth = park.objects[KDTree(park.objects[:, :2]).query(got[:, :2])[1]]
     assert len(got) > len(park.objects) / 2
     assert np.median(abs(np.sin(got[:, 4] - truth[:, 4]))) < 0.1
@@ -127,6 +172,20 @@ def test_train_self_trains_and_resumes_in_any_round(run, data, tmp_path, monkeyp
     card = load_model(tmp_path / "m").card
     assert "Self-training: 3 rounds, the last with 1 scene" in card and "model-labelled" in card
     assert not (tmp_path / "m.checkpoint").exists()
+
+
+@pytest.mark.parametrize("labelled", ["train", "."])
+def test_unlabelled_images_may_lie_within_the_data(run, tmp_path, caplog, labelled):
+    write_dota(tmp_path / labelled, PARKS[0])
+    for folder in "more", "more/without-zebra":
+        (tmp_path / folder).mkdir()
+        Image.fromarray(PARKS[2].pixels).save(tmp_path / folder / "a.png")
+    tiles = dataset.read_unlabelled(tmp_path / "more", 0.5, gsd=0.5)
+    assert sorted(tile.lacks for tile in tiles) == ["", "zebra"]
+    words = "train", tmp_path, "-o", tmp_path / "m", "--gsd", 0.5, "--unlabelled", tmp_path / "more"
+    result = run(*words)
+    assert "left out" not in result.output + caplog.text
+    assert result.exit_code and "without-zebra names none" in result.output.splitlines()[-1]
 
 
 def test_a_teacher_is_calibrated_on_the_validation_scenes():

@@ -51,7 +51,10 @@ SHAPES = ("rectangle", "ellipse", "disc", "point")
 )
 @click.option("--simulated", type=int, metavar="N", help="Mix in N simulated blocks of vehicles.")
 @click.option(
-    "--unlabelled", metavar="FOLDER", help="Also self-train on these images, which need no labels."
+    "--unlabelled",
+    metavar="FOLDER",
+    help="Also self-train on these images, which need no labels. Those in a subfolder "
+    "without-CLASS are known to hold none of that class.",
 )
 @click.option(
     "--paste", is_flag=True, default=None, help="Paste labelled objects onto other ground."
