@@ -41,6 +41,8 @@ def open_source(source: Any, sign: Signer | None = None) -> tuple[Source, Header
         reader = BandFiles(tuple(_raster_file(_location(part), sign) for part in source))
     elif isinstance(source, list | tuple) and source:
         return open_source(source[0], sign)
+    elif isinstance(source, Source):
+        reader = source
     elif not isinstance(source, str | os.PathLike):
         from mppflow.scenes.xarray import GivenArray
 
@@ -221,7 +223,11 @@ MOST_STRETCH = 1.45  # of the longer side of an oblong pixel
 
 
 def open_native(
-    source: Any, gsd: float | None, bands: Sequence[int] | None, recorded_gsd: float | None = None
+    source: Any,
+    gsd: float | None,
+    bands: Sequence[int] | None,
+    recorded_gsd: float | None = None,
+    nodata: float | Literal["none"] | None = None,
 ) -> Scene:
     """Open a scene at its own resolution, for reports and for frames.
 
@@ -246,5 +252,6 @@ def open_native(
         gsd=gsd,
         bands=bands,
         shows_heights=True,
+        nodata=nodata,
         **PIXELS_ONLY,
     )

@@ -150,7 +150,7 @@ def _report_fill(picture: RgbSource, sample: Sample, collars: list[Collar]) -> b
     if found:
         log.warning(
             "%s is partly filled with %s, which no tag declares, so that is taken as nodata: "
-            "if it is ground, give detect or ingest --nodata none",
+            "if it is ground, give detect, ingest or track --nodata none",
             *(picture.source.label, " and ".join(sorted(found))),
         )
     return bool(found)

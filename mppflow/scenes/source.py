@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -105,6 +105,7 @@ class Header:
     likely_data: tuple[Window, ...] = ()
 
 
+@runtime_checkable
 class Source(Protocol):
     """A picklable recipe for reading. Bands count from 0, and windows lie inside the image."""
 
