@@ -117,6 +117,7 @@ def track(
     max_speed: float | None = None,
     register: bool = True,
     bands: Sequence[int] | int | str | None = None,
+    nodata: float | Literal["none"] | None = None,
     min_score: float | None = None,
     chunk: int | None = None,
     chunk_frames: int = 32,
@@ -133,13 +134,13 @@ def track(
     """Follow moving objects through a sequence of frames.
 
     Args:
-        frames: Image files, their folder, a zarr stack or an xarray DataArray.
+        frames: Image files, their folder, a video, a zarr stack or an xarray DataArray.
         fps: Frames a second, in place of the frames' own times.
         max_speed: The longest step between two frames, in their pixels.
         register: Whether to align the frames first.
         min_score: The lowest score to keep; by default 0.
         chunk_frames: The most frames in a chunk.
-        model, gsd, bands, chunk, seed, diameter, width, length, set: As for `detect`.
+        model, gsd, bands, nodata, chunk, seed, diameter, width, length, set: As for `detect`.
         workers, scheduler, work: As for `detect`.
 
     Returns:

@@ -4,7 +4,15 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, NonNegativeFloat, SerializeAsAny, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    SerializeAsAny,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from mppflow.energy.energy import RADIUS, Energy, WeightedTerm
 from mppflow.energy.maps import FLOOR
@@ -17,6 +25,7 @@ from mppflow.shapes import MarkRanges, Shape
 from mppflow.utils.settings import Settings
 
 Birth = Literal["peaks", "neighbour", "kalman"]
+RAISED = 4.0  # which only a network's surest objects outweigh
 
 
 class TrackSettings(Settings):
@@ -34,10 +43,15 @@ class TrackSettings(Settings):
     is_persistence_shared: bool = False  # −persistence / tracks, in place of a price on each
     longest_gap: int = Field(default=24, ge=0, le=24)
     least_travel: float = Field(default=3.0, ge=0)
+    raised: float = Field(default=RAISED, ge=0)  # the cost of an object on a roof, by parallax
     # The filter's deviations.
     jitter: float = Field(default=0.5, gt=0)  # of a measured centre
     acceleration: float = Field(default=0.05, gt=0)
     swerve: float = Field(default=0.07, ge=0)  # more acceleration, as a share of the speed
+
+    @model_serializer(mode="wrap")
+    def _as_older_releases_know_it(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {name: v for name, v in dump(self).items() if (name, v) != ("raised", RAISED)}
 
 
 FORMAT = 3  # 2 added surroundings; 3 added these:

@@ -1,6 +1,6 @@
 """The frames of a sequence, in order, on one grid and with one stretch of their values.
 
-They come from files, a folder, a pattern, the pages of a TIFF, or the slices of an array.
+They come from files, a folder, a pattern, a video, the pages of a TIFF, or the slices of an array.
 """
 
 import glob
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import PurePosixPath
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,7 @@ from mppflow.scenes.scene import Scene
 from mppflow.scenes.source import Header, Source
 from mppflow.scenes.zarr import open_node, store_and_inner
 from mppflow.tracking.registration import middle_of
+from mppflow.tracking.video import is_video, open_video
 from mppflow.utils.failures import reading, redact_url
 from mppflow.utils.fingerprint import digest
 from mppflow.utils.storage import IMAGE_SUFFIXES, filesystem, is_remote
@@ -110,6 +111,7 @@ class Listed(NamedTuple):
     name: str
     label: str
     time: datetime | None
+    second: float | None = None  # of a video
 
 
 def list_frames(frames: Any) -> list[Listed]:
@@ -121,11 +123,25 @@ def list_frames(frames: Any) -> list[Listed]:
         listed = [_numbered(_listed(array), name, number) for number, array in enumerate(slices)]
     else:
         paths = [path for given in frames for path in _expanded(os.fspath(given))]
+        if videos := [path for path in paths if is_video(path)]:
+            return _of_video(videos[0], len(paths))
         listed = _with_pages([_listed(path) for path in sorted(set(paths), key=_natural)])
     times = {frame.time for frame in listed}
     if None in times or len(times) < len(listed):
         return [frame._replace(time=None) for frame in listed]
     return sorted(listed, key=lambda frame: frame.time.timestamp() if frame.time else 0)
+
+
+def _of_video(location: str, files: int) -> list[Listed]:
+    if files > 1:
+        raise SceneError(
+            f"{redact_url(location)} is a video, and so a whole sequence: give it alone"
+        )
+    frames, seconds = open_video(location)
+    return [
+        _listed(frame)._replace(second=seconds[frame.number] if seconds else None)
+        for frame in frames
+    ]
 
 
 def _listed(given: Any) -> Listed:
@@ -168,6 +184,8 @@ def _expanded(location: str) -> list[str]:
     found = [
         p for p, name in names.items() if name.suffix in IMAGE_SUFFIXES and name.name[0] != "."
     ]
+    if not found and (videos := sorted(filter(is_video, names))):
+        raise SceneError(f"{redact_url(location)} holds videos: name one, such as {videos[0]}")
     if not found:
         raise SceneError(f"there are no images in {redact_url(location)}: check the path")
     return [system.unstrip_protocol(path) if is_remote(location) else path for path in found]
@@ -178,6 +196,7 @@ def _natural(path: str) -> tuple[list[Any], str]:
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], path
 
 
+Nodata = float | Literal["none"] | None
 LEAST_FRAMES = 3
 MOST_DRIFT = 0.25  # of the frame's size
 
@@ -190,6 +209,7 @@ class Frames:
     first: Scene
     gsd: float | None
     bands: Sequence[int] | None
+    nodata: Nodata
     has_scale: bool  # otherwise a pixel passes for a metre, and nothing is reported in metres
     seconds: np.ndarray | None  # of each frame, from the first
 
@@ -209,9 +229,9 @@ class Frames:
     def at(self, resolution: float) -> Self:
         if resolution == self.first.grid.resolution:
             return self
-        reading = {"gsd": self.gsd, "bands": self.bands, **PIXELS_ONLY}
+        reading = {"gsd": self.gsd, "bands": self.bands, "nodata": self.nodata, **PIXELS_ONLY}
         first = open_scene(self.listed[0].given, resolution, **reading)
-        return replace(self, first=_trusting_black(first))
+        return replace(self, first=_trusting_black(first, self.nodata))
 
 
 def open_frames(
@@ -220,6 +240,7 @@ def open_frames(
     bands: Sequence[int] | None = None,
     fps: float | None = None,
     recorded_gsd: float | None = None,
+    nodata: Nodata = None,
 ) -> Frames:
     """Open a sequence at its own resolution, refusing frames that differ in kind or place."""
     listed = list_frames(frames)
@@ -231,14 +252,13 @@ def open_frames(
     _check_alike(listed)
     has_scale = bool(gsd or recorded_gsd or listed[0].header.georeference)
     gsd = gsd if has_scale else 1.0
-    first = _trusting_black(open_native(listed[0].given, gsd, bands, recorded_gsd))
-    return Frames(listed, first, gsd, bands, has_scale, _seconds(listed, fps))
+    first = _trusting_black(open_native(listed[0].given, gsd, bands, recorded_gsd, nodata), nodata)
+    return Frames(listed, first, gsd, bands, nodata, has_scale, _seconds(listed, fps))
 
 
-def _trusting_black(scene: Scene) -> Scene:
+def _trusting_black(scene: Scene, nodata: Nodata) -> Scene:
     """Take black for background, not for a collar, where it fills most of the frame."""
-    _, valid = scene.read(middle_of(scene.grid.bounds))
-    if valid.mean() > 0.5:
+    if nodata is not None or scene.read(middle_of(scene.grid.bounds))[1].mean() > 0.5:
         return scene
     return replace(scene, picture=replace(scene.picture, collars=()))
 
@@ -281,9 +301,12 @@ def _seconds(listed: list[Listed], fps: float | None) -> np.ndarray | None:
     if fps:
         return np.arange(len(listed)) / fps
     times = [frame.time for frame in listed if frame.time]
-    if not times:
+    if times:
+        seconds = np.array([(time - times[0]).total_seconds() for time in times])
+    elif listed[0].second is not None:
+        seconds = np.array([frame.second for frame in listed])
+    else:
         return None
-    seconds = np.array([(time - times[0]).total_seconds() for time in times])
     steps = np.diff(seconds) / np.median(np.diff(seconds))
     if len(odd := np.flatnonzero(abs(steps - 1) > 0.4)):
         message = "%s comes %.2g usual steps after the frame before: tracks may break there"

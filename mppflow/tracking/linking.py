@@ -5,11 +5,13 @@ That one move holds every split, merge and exchange there. Filters run from both
 is judged by the whole of both pieces.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mppflow.shapes import COLUMNS
+from mppflow.tracking.false_tracks import Track, find_parts
 from mppflow.tracking.kalman import (
     PLACE,
     VELOCITY,
@@ -124,11 +126,25 @@ class TrackBatch(NamedTuple):
     support: np.ndarray  # minus its track's energy, for each object in it
     span: np.ndarray  # (objects, 2, 3): x, y and frame of its track, a little before and after
 
+    @property
+    def shares(self) -> np.ndarray:
+        """Each object's shares of its log intensity, its track's last."""
+        return np.column_stack([self.found[:, SHARES:], self.support])
+
 
 def stitch(
-    frames: Iterable[np.ndarray], count: int, dynamics: Dynamics, fills_gaps: bool = True
+    frames: Iterable[np.ndarray],
+    count: int,
+    dynamics: Dynamics,
+    fills_gaps: bool = True,
+    costs_of: Callable[[list[Track]], np.ndarray] | None = None,
+    has_parts: bool = False,
 ) -> Iterator[TrackBatch]:
-    """Yield the tracks of `count` frames, whose objects `frames` gives in turn."""
+    """Yield the tracks of `count` frames, whose objects `frames` gives in turn.
+
+    `costs_of` gives a further cost for each object of each track. `has_parts` says that the
+    evidence may show one thing as several objects.
+    """
     stream, waiting, labels, last_label = iter(frames), list[np.ndarray](), np.empty(0, int), 0
     settled = None
     for first in range(0, count, STRIDE):
@@ -145,6 +161,13 @@ def stitch(
 
         root = roots(previous)
         is_alive, support = judge_tracks(nodes, previous, root, dynamics)
+        if has_parts:
+            _join_parts(found, root, is_alive, len(labels))
+        if costs_of:
+            members, tracks = _tracks(found, root, is_alive)
+            for rows, cost in zip(members, costs_of(tracks), strict=True):
+                is_alive[rows] = support[rows] > cost
+                support[rows] -= min(cost, support[rows[0]])
         is_alive[: len(labels)] = True
         is_new = is_alive & (previous < 0) & (nodes.frame >= first) & (nodes.frame < first + STRIDE)
         track = np.append(labels, np.zeros(len(found) - len(labels), int))
@@ -161,6 +184,29 @@ def stitch(
         yield TrackBatch(found[now], track[now], table[now, -1], _spans(found, track)[now])
         kept = now & (frame >= first + STRIDE - CONTEXT)
         settled, labels, waiting = found[kept], track[kept], waiting[STRIDE:]
+
+
+def _tracks(
+    found: np.ndarray, root: Indices, is_alive: np.ndarray
+) -> tuple[list[Indices], list[Track]]:
+    """Return the nodes of each living track, and the tracks."""
+    order = np.flatnonzero(is_alive)[np.argsort(root[is_alive], kind="stable")]
+    members = np.split(order, np.flatnonzero(np.diff(root[order])) + 1) if len(order) else []
+    return members, [
+        Track(found[rows, FRAME], found[rows, :COLUMNS], found[rows, BRIGHTNESS].mean())
+        for rows in members
+    ]
+
+
+def _join_parts(found: np.ndarray, root: Indices, is_alive: np.ndarray, settled: int) -> None:
+    """Drop the tracks that are parts of others, and move those to the middle of both."""
+    members, tracks = _tracks(found, root, is_alive)
+    is_settled = np.array([rows[0] < settled for rows in members])
+    for part, (whole, offset) in find_parts(tracks, is_settled).items():
+        is_alive[members[part]] = False
+        share = tracks[part].area / (tracks[part].area + tracks[whole].area)
+        fresh = members[whole][members[whole] >= settled]  # the others have been moved already
+        found[fresh, :2] += share * np.array([offset.real, offset.imag])
 
 
 def _classes_of_tracks(classes: Indices, root: Indices, settled: int) -> Indices:

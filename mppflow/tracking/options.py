@@ -7,10 +7,7 @@ from pydantic import Field, model_validator
 from mppflow.detection.options import DetectOptions
 
 DEFAULT_MODEL = "movers"
-FOR_SCENES_ALONE = {
-    *("method", "halo", "device", "sampler", "skip"),
-    *("nodata", "date_pattern", "cloud_mask"),
-}
+FOR_SCENES_ALONE = {"method", "halo", "device", "sampler", "skip", "date_pattern", "cloud_mask"}
 
 
 class TrackOptions(DetectOptions):

@@ -1,6 +1,7 @@
 """Registration: each frame's affine motion, gain and noise against a key frame; backgrounds."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from mppflow.errors import SceneError
 from mppflow.models.movers.maps import BLUR, QUIETING
 from mppflow.scenes.scene import Scene
 from mppflow.shapes import Window
+from mppflow.tracking.parallax import find_ground, sampled
 
 STILL = np.eye(3)
 THIRD = 0.43  # deviations within which a third of Gaussian noise lies
@@ -101,6 +103,7 @@ class Fit(NamedTuple):
     offset: float
     noise: float  # as white noise that would be as strong after the evidence's blur
     misfit: float  # pixels by which sharp edges are still off
+    parallax: complex  # the step x + iy by which roofs and trees slide over the ground
 
 
 def middle_of(bounds: Window, side: int = SIDE) -> Window:
@@ -108,13 +111,41 @@ def middle_of(bounds: Window, side: int = SIDE) -> Window:
     return Window(x, y, x, y).padded(side // 2).clipped(bounds)
 
 
-def register(scenes: Sequence[Scene], labels: Sequence[str], aligns: bool) -> Iterator[Fit]:
-    """Yield the fit of each frame after the first, against that one."""
+def register(
+    scenes: Sequence[Scene], labels: Sequence[str], aligns: bool, stops_early: bool = False
+) -> list[Fit]:
+    """Return the fit of each frame after the first, against that one.
+
+    A frame of other ground is refused, or with `stops_early` it ends the list.
+    """
     window = middle_of(scenes[0].grid.bounds)
-    grey = RegisteredFrame(scenes[0]).grey(window)
-    key, motion = _Key(grey), STILL
-    earlier, levels_before = _spectrum(key.image), _sampled(key.image, key.lattice)
+    key = _Key(RegisteredFrame(scenes[0]).grey(window))
+    images, motions, parallax, fits = [key.image], [STILL], 0j, []
+    with suppress(SceneError) if stops_early else nullcontext():
+        for image, motion in _aligned(key, scenes, labels, aligns):
+            images.append(image)
+            motions.append(motion)
+    if aligns and key.cover >= RICH and len(images) > 1:
+        motions, parallax = find_ground(images, motions)
+    levels_before = sampled(key.image, key.lattice)
     into = np.array([[1, 0, -window.left], [0, 1, -window.top], [0, 0, 1]])
+    for image, motion in zip(images[1:], motions[1:], strict=True):
+        gain, offset = key.lighting(image, motion)
+        levels = gain * sampled(image, moved(motion, key.lattice)) + offset
+        noise = _spread(levels - levels_before) * QUIETING / np.sqrt(2)
+        levels_before = levels
+        drift = abs(moved(motion, corners_of(window)) - corners_of(window)).max()
+        whole = np.linalg.inv(into) @ motion @ into if drift > NEGLIGIBLE else STILL
+        misfit = key.misfit(image, motion, gain, offset, noise)
+        fits.append(Fit(whole, gain, offset, noise, misfit, parallax))
+    return fits
+
+
+def _aligned(
+    key: "_Key", scenes: Sequence[Scene], labels: Sequence[str], aligns: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each later frame's blurred middle, and the motion that suits its edges."""
+    window, motion, earlier = middle_of(scenes[0].grid.bounds), STILL, _spectrum(key.image)
     for scene, label in zip(scenes[1:], labels[1:], strict=True):
         image = ndimage.gaussian_filter(RegisteredFrame(scene).grey(window), BLUR, truncate=3)
         if aligns and key.is_blank and _Key(RegisteredFrame(scene).grey(window)).cover >= RICH:
@@ -130,13 +161,7 @@ def register(scenes: Sequence[Scene], labels: Sequence[str], aligns: bool) -> It
                     "or add --no-register if the frames are aligned already"
                 )
             motion = motion if key.is_borne_out(image, motion) else STILL
-        gain, offset = key.lighting(image, motion)
-        levels = gain * _sampled(image, moved(motion, key.lattice)) + offset
-        noise = _spread(levels - levels_before) * QUIETING / np.sqrt(2)
-        levels_before = levels
-        drift = abs(moved(motion, corners_of(window)) - corners_of(window)).max()
-        whole = np.linalg.inv(into) @ motion @ into if drift > NEGLIGIBLE else STILL
-        yield Fit(whole, gain, offset, noise, key.misfit(image, motion, gain, offset, noise))
+        yield image, motion
 
 
 class _Key:
@@ -145,7 +170,7 @@ class _Key:
         step = max(int(np.sqrt(image.size / 4000)), 1)
         self.lattice = np.mgrid[: image.shape[1] : step, : image.shape[0] : step].reshape(2, -1).T
         self.lattice = self.lattice + 0.5
-        self._levels = _sampled(image, self.lattice)
+        self._levels = sampled(image, self.lattice)
         self.is_blank = bool(np.ptp(np.nan_to_num(grey)) == 0)
         slopes = np.nan_to_num([ndimage.sobel(image, axis) / 8 for axis in (1, 0)])
         rows, columns = (max(size // CELL, 0) for size in image.shape)
@@ -219,16 +244,12 @@ class _Key:
         self, image: np.ndarray, motion: np.ndarray, gain: float, offset: float
     ) -> np.ndarray:
         """Return how far the image lies from each edge under this motion, in pixels across it."""
-        values = gain * _sampled(image, moved(motion, self._points)) + offset
+        values = gain * sampled(image, moved(motion, self._points)) + offset
         return (values - self._values) / np.hypot(*self._slopes.T)
 
     def _pairs(self, image: np.ndarray, motion: np.ndarray) -> np.ndarray:
-        pairs = np.array([self._levels, _sampled(image, moved(motion, self.lattice))])
+        pairs = np.array([self._levels, sampled(image, moved(motion, self.lattice))])
         return pairs[:, ~np.isnan(pairs).any(axis=0)]
-
-
-def _sampled(image: np.ndarray, places: np.ndarray) -> np.ndarray:
-    return ndimage.map_coordinates(image, places.T[::-1] - 0.5, order=1, cval=np.nan)
 
 
 def _spread(values: np.ndarray) -> float:

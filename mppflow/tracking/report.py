@@ -27,12 +27,15 @@ from mppflow.tables.sequences import (
     read_tracks,
 )
 from mppflow.tracking.frames import page_count
+from mppflow.tracking.video import is_video
 from mppflow.utils.progress import Progress, silent
 from mppflow.utils.storage import Location, filesystem, write_bytes
 
 
 def is_sequence(source: str, table: Location) -> bool:
-    """Whether `source` names frames: a folder, a pattern, or a stack for a table of tracks."""
+    """Whether `source` names frames: a video, a folder, a pattern, or a stack for tracks."""
+    if is_video(source):
+        return True
     if is_zarr(source) or _has_pages(source):
         return has_tracks(layer := read_any(table)) and len(set(layer.text(("frame",)))) > 1
     if ":" in source and not source.startswith("s3://"):

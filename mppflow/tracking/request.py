@@ -19,7 +19,7 @@ from mppflow.tables.build import build_table, geometry_columns
 from mppflow.tables.formats import suffix_of
 from mppflow.tables.schema import SCHEMA, joined_tables
 from mppflow.tables.write import check_output, write_table
-from mppflow.tracking.linking import CLASS, FRAME, SHARES, TrackBatch
+from mppflow.tracking.linking import CLASS, FRAME, TrackBatch
 from mppflow.tracking.model import dynamics_of
 from mppflow.tracking.options import TrackOptions
 from mppflow.tracking.registration import moved
@@ -73,7 +73,7 @@ def with_columns(table: pa.Table, **columns: object) -> pa.Table:
 def _scored(tracking: TrackingRun, batch: TrackBatch) -> Scored:
     settings, terms = tracking.model.settings, tracking.model.energy.terms
     objects = shifted(batch.found[:, :COLUMNS], *tracking.registration.origin)
-    shares = np.column_stack([batch.found[:, SHARES:], batch.support])
+    shares = batch.shares
     names = (CONSTANT, *(entry.name for entry in terms), "track")
     is_data = (False, *(entry.term.is_data for entry in terms), False)
     columns = {"track": batch.track, "frame": batch.found[:, FRAME]}

@@ -1,8 +1,8 @@
 """The stages of one sequence: register, find backgrounds, anneal blocks, and stitch tracks."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
 from typing import Any, NamedTuple
@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mppflow.detection.tiling import Chunk, Tiling, lay_out_chunks
-from mppflow.errors import SceneError
 from mppflow.execution.checkpoints import Checkpoints
 from mppflow.execution.executor import Executor
 from mppflow.execution.run import Run, Stage
@@ -27,6 +26,7 @@ from mppflow.tracking.anneal import (
     run_tasks,
     with_halo,
 )
+from mppflow.tracking.false_tracks import Track, are_raised, are_too_small
 from mppflow.tracking.frames import MOST_DRIFT, Frames, open_frames
 from mppflow.tracking.kalman import near_pairs
 from mppflow.tracking.linking import FRAME, TrackBatch, stitch
@@ -50,6 +50,8 @@ AGREEMENT = 1.5  # pixels within which a direct fit replaces a chained one
 LEAST_NOISE, LEAST_MISFIT = 0.7, 0.04  # in grey levels, and in pixels
 REPEATED = 0.3  # grey levels: a frame so like the one before is a copy, which hides its noise
 
+log = logging.getLogger(__name__)
+
 Span = tuple[int, list[Scene], list[str]]  # the first's number, the frames, and their labels
 
 
@@ -61,6 +63,7 @@ class Registration(NamedTuple):
     motions: list[np.ndarray]  # from that grid to each frame
     lighting: list[tuple[float, float]]  # each frame's gain and offset
     noise: Noise
+    parallax: np.ndarray  # by frame, the step x + iy by which roofs and trees slide over the ground
 
 
 def register_sequence(
@@ -73,12 +76,20 @@ def register_sequence(
         executor, partial(_fit_span, work, aligns), _spans(frames, runs), "registering", progress
     )
     motions, lighting, noises = [STILL], [(1.0, 0.0)], []
-    anchors = _anchors(frames, work, executor) if aligns else {}
+    anchors, parallax = _anchors(frames, work, executor) if aligns else {}, np.zeros(count, complex)
     for run in runs:
         fits, (key_gain, key_offset) = work.read("fits", (run.start,)), lighting[-1]
+        if fits["parallax"]:
+            parallax[run] = _on_the_common_grid(fits["parallax"], motions[run.start])
+        elif run[-1] in anchors:  # at many frames a second, it shows only over a longer time
+            parallax[run] = _on_the_common_grid(
+                anchors[run[-1]].parallax, motions[anchors[run[-1]].first]
+            )
+        else:
+            parallax[run] = parallax[run.start]
         motions += list(fits["motions"] @ motions[-1])
         if run[-1] in anchors:
-            first, motion = anchors[run[-1]]
+            first, motion, _ = anchors[run[-1]]
             direct, corners = motion @ motions[first], corners_of(middle_of(bounds))
             if abs(moved(direct, corners) - moved(motions[-1], corners)).max() < AGREEMENT:
                 motions[-1] = direct
@@ -93,22 +104,34 @@ def register_sequence(
         [motion @ back for motion in motions],
         lighting,
         _usual(noises),
+        parallax,
     )
 
 
-def _anchors(
-    frames: Frames, work: Checkpoints, executor: Executor
-) -> dict[int, tuple[int, np.ndarray]]:
-    """Return, by key frame, a far earlier one and the motion since: along a chain, errors grow."""
-    count, anchors = len(frames), dict[int, tuple[int, np.ndarray]]()
+def _on_the_common_grid(step: Any, motion: np.ndarray) -> complex:
+    return complex(*np.linalg.solve(motion[:2, :2], (step.real, step.imag)))
+
+
+class Anchor(NamedTuple):
+    """A far earlier frame, and the motion and the parallax since."""
+
+    first: int
+    motion: np.ndarray
+    parallax: complex
+
+
+def _anchors(frames: Frames, work: Checkpoints, executor: Executor) -> dict[int, Anchor]:
+    """Return the anchors of key frames: along a chain, errors grow."""
+    count, anchors = len(frames), dict[int, Anchor]()
     runs = [
         range(first, min(first + ANCHOR_FRAMES + 1, count), KEY_FRAMES)
         for first in range(0, count - 2 * KEY_FRAMES, ANCHOR_FRAMES)
     ]
     run_tasks(executor, partial(_anchor_span, work), _spans(frames, runs), "anchoring", silent)
     for run in runs:
-        motions = work.read("anchors", (run.start,))["motions"]
-        anchors |= {n: (run.start, m) for n, m in zip(run[1:], motions, strict=False)}
+        fits = work.read("anchors", (run.start,))
+        for key, motion, slide in zip(run[1:], fits["motions"], fits["parallax"], strict=False):
+            anchors[key] = Anchor(run.start, motion, slide)
     return anchors
 
 
@@ -119,19 +142,19 @@ def _spans(frames: Frames, runs: list[range]) -> list[Span]:
 def _fit_span(work: Checkpoints, aligns: bool, span: Span) -> None:
     first, scenes, labels = span
     if not work.has("fits", (first,)):
-        motions, *numbers = zip(*register(scenes, labels, aligns), strict=True)
-        work.write("fits", (first,), motions=np.array(motions), numbers=np.transpose(numbers))
+        motions, *numbers, slides = zip(*register(scenes, labels, aligns), strict=True)
+        arrays = {"motions": np.array(motions), "numbers": np.transpose(numbers)}
+        work.write("fits", (first,), **arrays, parallax=np.array(slides[0]))
 
 
 def _anchor_span(work: Checkpoints, span: Span) -> None:
     """Register key frames against the first of them, for as long as they show its ground."""
     first, scenes, labels = span
     if not work.has("anchors", (first,)):
-        motions = []
-        with suppress(SceneError):
-            for fit in register(scenes, labels, True):
-                motions.append(fit.motion)
-        work.write("anchors", (first,), motions=np.reshape(motions, (-1, 3, 3)))
+        fits = register(scenes, labels, True, stops_early=True)
+        motions = np.reshape([fit.motion for fit in fits], (-1, 3, 3))
+        parallax = np.array([fit.parallax / KEY_FRAMES for fit in fits])
+        work.write("anchors", (first,), motions=motions, parallax=parallax)
 
 
 def _union(bounds: Window, motions: list[np.ndarray]) -> Window:
@@ -146,9 +169,10 @@ def _usual(noises: list[tuple[float, float]]) -> Noise:
     return Noise(max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT))
 
 
-WORK_FORMAT = 2
+WORK_FORMAT = 3
 BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
+COARSE = 2  # frames that are reduced this much still show sizes that the working grid does not
 EDGE = 2  # pixels by which an object may be expected beyond the frames, and still be in view
 
 
@@ -156,16 +180,18 @@ def open_tracking(
     frames: Any, model: Location | Model, options: TrackOptions, work: Location
 ) -> "TrackingRun":
     model = load_model(model)
-    sequence = open_frames(frames, options.gsd, options.bands, options.fps)
+    sequence = open_frames(frames, options.gsd, options.bands, options.fps, nodata=options.nodata)
     return TrackingRun(sequence, model, options, work)
 
 
 class TrackingRun(Run):
     """One sequence on its way to tracks. Objects lie on the grid of its `registration`."""
 
+    _has_warned = False  # of raised tracks
+
     def __init__(self, frames: Frames, model: Model, options: TrackOptions, work: Location) -> None:
         self.model, self.frames = adapt_to_frames(model, frames, options)
-        self.options = options
+        self.options, self._unreduced, self._root = options, frames, work
         self._place(self.frames.first.grid.bounds)  # refuses a bad --chunk before any work
         key = version("mppflow"), self.model.key, options.model_dump_json(), self.frames.fingerprint
         self.work = Checkpoints.within(work, digest(WORK_FORMAT, *key))
@@ -223,6 +249,12 @@ class TrackingRun(Run):
     def anneal(self, executor: Executor, progress: Progress = silent) -> None:
         run_tasks(executor, partial(anneal_block, self.job), self.blocks(), "chunks", progress)
 
+    def with_model(self, model: Model) -> "TrackingRun":
+        """Return a new run on the same frames, for a model that is adapted to them already."""
+        sizes = dict.fromkeys(("diameter", "width", "length", "max_speed"))
+        options = self.options.model_copy(update={**sizes, "set": {}})
+        return TrackingRun(self._unreduced, model, options, self._root)
+
     def clean_up(self) -> None:
         self.work.remove()
 
@@ -252,7 +284,37 @@ class TrackingRun(Run):
         motion = motion_of(self.model)
         fills_gaps = bool(motion and motion.weight > 0)
         dynamics = dynamics_of(self.model)._replace(view=self.job.tiling.region.padded(EDGE))
-        return stitch(self.objects(), len(self.frames), dynamics, fills_gaps)
+        has_parts = isinstance(self.model.settings.evidence, Motion)
+        count = len(self.frames)
+        return stitch(self.objects(), count, dynamics, fills_gaps, self._costs_of, has_parts)
+
+    def _costs_of(self, tracks: list[Track]) -> np.ndarray:
+        """What a second look at the frames holds against each object of each track."""
+        costs, noise, evidence = np.zeros(len(tracks)), self.job.noise, self.model.settings.evidence
+        if cost := dynamics_of(self.model).settings.raised:
+            costs += cost * are_raised(
+                tracks, self.frame_at, self.registration.parallax, noise.levels
+            )
+        if costs.any() and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "some tracks slide along with roofs or trees, and are left out unless very sure: "
+                "for cars on decks and bridges, add --set tracking.raised=0"
+            )
+        if isinstance(evidence, Motion) and evidence.reduction >= COARSE:
+            ranges = self.model.energy.ranges
+            costs[are_too_small(tracks, self._unreduced_at, ranges, noise.levels)] = np.inf
+        return costs
+
+    def _unreduced_at(self, frame: int) -> RegisteredFrame:
+        """A frame at its own resolution, with the motion to it from the common grid."""
+        corners = np.array([[0.0, 0, 1], [1, 0, 1], [0, 1, 1]])
+        own = self._unreduced.first.grid.from_source(
+            self.frames.first.grid.to_source(corners[:, :2])
+        )
+        enlarging = np.vstack([np.linalg.solve(corners, own).T, (0, 0, 1)])
+        reduced = self.frame_at(frame)
+        return reduced._replace(scene=self._unreduced[frame], motion=enlarging @ reduced.motion)
 
     def _place(self, bounds: Window) -> Tiling:
         reach = self.model.energy.reach

@@ -146,3 +146,20 @@ def test_repeated_frames_do_not_hide_the_noise(tmp_path):
 def test_two_frames_are_too_few(folder):
     with pytest.raises(SceneError, match="3 frames or more"):
         open_frames([folder / "frame1.png", folder / "frame2.png"])
+
+
+def test_a_stated_fill_hides_what_it_covers(folder, run):
+    for number in range(1, 12):  # a grey patch, as a censor or a mask leaves, that wanders
+        image = np.array(Image.open(file := folder / f"frame{number}.png"))
+        image[image == 200] = 199
+        image[105:111, 40 + 4 * number : 48 + 4 * number] = 200
+        Image.fromarray(image).save(file)
+
+    def rows_on_it(*options):
+        assert run("track", folder, "-o", folder / "t.parquet", *options).exit_code == 0
+        table = read_table(folder / "t.parquet")
+        return (np.hypot(table["col"] - 48 - 4 * table["frame"], table["row"] - 108) < 3).sum()
+
+    assert rows_on_it() > 8
+    assert rows_on_it("--nodata", 200) == 0
+    assert "cannot occur" in run("track", folder, "-o", folder / "t.csv", "--nodata", -1).output

@@ -47,6 +47,16 @@ def test_learning_mends_a_model_that_finds_nothing(labelled, run, tmp_path, monk
     assert figures(tracked(frames, tmp_path / "mine"), truth).idf1 >= 0.9
 
 
+def test_learned_scores_are_the_share_of_rows_that_are_labelled(labelled, run, monkeypatch):
+    monkeypatch.setattr(learning, "CONSTRAINTS", 300)
+    (folder, labels), truth = labelled, sequence(count=20)[1]
+    labels.write_text(mot_text(truth := truth.only(truth.track < 7)))  # three lookalikes drive too
+    assert run("track", folder, "--learn", labels, "-o", folder.parent / "mine").exit_code == 0
+    table = tracked(folder, folder.parent / "mine")
+    assert (precision := figures(table, truth).precision) < 0.9
+    assert table["score"].mean() == pytest.approx(precision, abs=0.03)
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

@@ -21,7 +21,7 @@ from mppflow.cli.options import ADAPTING, model_option, shared, stated
     metavar="PX",
     help="The longest step between frames; less is faster [25 px of the model's grid].",
 )
-@shared("bands")
+@shared("bands", "nodata")
 @click.option(
     "--min-score",
     type=float,
@@ -44,8 +44,8 @@ from mppflow.cli.options import ADAPTING, model_option, shared, stated
 def track(frames: tuple[str, ...], learn: tuple[str, ...], prefect: bool, **given: Any) -> None:
     """Follow the objects in FRAMES, and write their table with `frame` and `track`.
 
-    FRAMES are images, a folder of them, or one zarr stack. With --learn given several times,
-    give as many folders or stacks, in the same order.
+    FRAMES are images, a folder of them, one zarr stack, or one video (with the extra `video`).
+    With --learn given several times, give as many folders, stacks or videos, in the same order.
     """
     started = time.time()
     if learn and (given["lines"] or given["mot"] or prefect):

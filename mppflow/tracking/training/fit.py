@@ -29,7 +29,9 @@ from mppflow.tracking.training.samples import (
     labelled_sample,
     nodes_of,
     read_truth,
+    scored_sample,
 )
+from mppflow.training.calibration import platt
 from mppflow.utils.failures import redact_url
 from mppflow.utils.outputs import check_folder
 from mppflow.utils.progress import Progress, silent
@@ -161,16 +163,17 @@ class LearningRun(Run):
     """Sequences, each with the location of its true tracks."""
 
     def __init__(
-        self, trackings: Sequence[TrackingRun], truths: Sequence[str], mot_origin: int = 1
+        self, trackings: Sequence[TrackingRun], truths: Sequence[str], name: str, mot_origin: int
     ) -> None:
-        self.model, self._trackings = trackings[0].model, trackings
+        self.model, self._trackings, self._name = trackings[0].model, trackings, name
+        self._trials: list[TrackingRun] = []
         self._truths = [
             read_truth(*pair, mot_origin) for pair in zip(truths, trackings, strict=True)
         ]
 
     @property
     def stages(self) -> Sequence[Stage]:
-        return (self.label,)
+        return self.label, self.fit
 
     @property
     def is_one_chunk(self) -> bool:
@@ -182,8 +185,19 @@ class LearningRun(Run):
             for tracking, truth in zip(self._trackings, self._truths, strict=True)
         ]
 
+    def fit(self, executor: Executor, progress: Progress = silent) -> None:
+        """Learn the weights, track with them, and calibrate the scores on what comes out."""
+        seed = self._trackings[0].options.seed
+        model, self.account = learn(self.model, self.samples, self._name, seed)
+        self._trials = [tracking.with_model(model) for tracking in self._trackings]
+        matches = []
+        for trial, truth in zip(self._trials, self._truths, strict=True):
+            trial.run(executor, progress)
+            matches.append(scored_sample(trial, *truth))
+        self.learned = model.with_settings(calibration=platt(matches))
+
     def clean_up(self) -> None:
-        for tracking in self._trackings:
+        for tracking in (*self._trackings, *self._trials):
             tracking.clean_up()
 
 
@@ -200,7 +214,7 @@ class LearnRequest(FileRequest[LearningRun, str]):
         if 1 < len(self.truths) != len(self.frames):
             raise SettingsError(
                 f"--learn is given {len(self.truths)} times for {len(self.frames)} sequences: "
-                "give one folder or stack for each"
+                "give one folder, stack or video for each"
             )
         check_folder(
             self.output,
@@ -210,12 +224,11 @@ class LearnRequest(FileRequest[LearningRun, str]):
         )
         sequences = [self.frames] if len(self.truths) == 1 else self.frames
         opened = [open_tracking(s, self.model, self.options, self.work_folder) for s in sequences]
-        return LearningRun(opened, self.truths, self.mot_origin)
-
-    def publish(self, run: LearningRun, driver: Driver) -> str:
         folder = PurePosixPath(filesystem(self.output)[1]).name
         name = re.sub(r"[^\w.-]+", "-", folder).lstrip(".-") or "movers"
-        model, account = learn(run.model, run.samples, name, self.options.seed)
+        return LearningRun(opened, self.truths, name, self.mot_origin)
+
+    def publish(self, run: LearningRun, driver: Driver) -> str:
         with self.publishing(run):
-            store(model, self.output)
-        return f"{account}, in {time.time() - driver.started:.1f} s: {redact_url(self.output)}"
+            store(run.learned, self.output)
+        return f"{run.account}, in {time.time() - driver.started:.1f} s: {redact_url(self.output)}"

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from mppflow.energy.item import FRAME_COLUMN, MEASURE_COLUMN, Rows
 from mppflow.errors import TableError
+from mppflow.evaluation.detections import Matches
 from mppflow.evaluation.tracks import Tracks, best_of, near
 from mppflow.execution.executor import Executor
 from mppflow.models.movers.maps import FrameObservation
@@ -20,6 +21,7 @@ from mppflow.tables.geometry import centres, on_grid
 from mppflow.tables.sequences import frames_and_tracks, pixel_places, read_tracks
 from mppflow.tracking.anneal import NO_ROWS, Block, TrackJob, make_room, maps_with_room, observed
 from mppflow.tracking.kalman import PLACE, TAILS, Dynamics, Nodes
+from mppflow.tracking.linking import FRAME
 from mppflow.tracking.registration import moved
 from mppflow.tracking.run import TrackingRun
 from mppflow.utils.progress import Progress, silent
@@ -77,16 +79,34 @@ def labelled_sample(
     rows, blanks = map(np.vstack, zip(*parts, strict=True))
     rows = rows[(rows[:, FRAME_COLUMN] >= first) & (rows[:, FRAME_COLUMN] <= last)]
     rows = rows[np.argsort(rows[:, FRAME_COLUMN], kind="stable")]
+    nodes = nodes_of(rows)
+    return Sample(rows, _labels(tracking, nodes.frame, nodes.place, truth, drifts), blanks)
+
+
+def scored_sample(tracking: TrackingRun, truth: Tracks, drifts: bool) -> Matches:
+    """Match a finished run's objects to labels. Their scores are their log intensities."""
+    batches = list(tracking.batches())
+    found = np.vstack([batch.found for batch in batches])
+    evidence = np.concatenate([batch.shares.sum(axis=1) for batch in batches])
+    frame = found[:, FRAME].astype(int)
+    label = _labels(tracking, frame, found[:, :2], truth, drifts)
+    is_unlabelled = (frame < truth.frame.min()) | (frame > truth.frame.max())
+    return Matches(evidence, label != FALSE, is_unlabelled, len(truth.frame), label)
+
+
+def _labels(
+    tracking: TrackingRun, frames: np.ndarray, places: np.ndarray, truth: Tracks, drifts: bool
+) -> np.ndarray:
+    """Return the true track of each object on the common grid, or FALSE."""
     place = truth.place - tracking.registration.origin
     for frame in np.unique(truth.frame) if drifts else ():
         back = np.linalg.inv(tracking.registration.motions[frame])
         place[truth.frame == frame] = moved(back, truth.place[truth.frame == frame])
-    label, nodes = np.full(len(rows), FALSE), nodes_of(rows)
-    found = Tracks(nodes.frame, label, nodes.place)
-    ours, theirs, cost = near(found, truth._replace(place=place), WITHIN)
+    label = np.full(len(frames), FALSE)
+    ours, theirs, cost = near(Tracks(frames, label, places), truth._replace(place=place), WITHIN)
     chosen = best_of(ours, theirs, 1.5 - cost)
     label[ours[chosen]] = truth.track[theirs[chosen]]
-    return Sample(rows, label, blanks)
+    return label
 
 
 def _candidates(job: TrackJob, block: Block) -> tuple[Rows, Rows]:
