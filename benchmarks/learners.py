@@ -1,10 +1,12 @@
 """Fit the energy of one network by each method on dota/train, and compare them on dota/val.
 
-Every fit starts from the same unlearned energy. dota/test is never read.
+Every fit starts from the same unlearned energy, or with --poor from one that doubts the centres,
+trusts the marks and takes company for a bad sign. dota/test is never read.
 """
 
 import argparse
 import time
+from dataclasses import replace
 
 from real_data import dota_example, dota_images
 
@@ -14,6 +16,8 @@ from mppflow.models.model import Model, load_model
 from mppflow.training.calibration import assess_cases, with_best_peaks, with_calibrated_energy
 from mppflow.training.cases import Cases, cases_of, within_budget
 from mppflow.training.fit import METHODS, NOISY_SHARE, learner_of
+
+POOR = {"position": 1.0, "width": 1.0, "length": 1.0, "angle": 1.0, "crowd": 1.0}
 
 
 def report(name: str, model: Model, method: str, validation: Cases, seconds: str = "") -> None:
@@ -27,10 +31,14 @@ def main() -> None:
     parser.add_argument("--model", default="vehicles", help="whose network to use")
     parser.add_argument("--megapixels", type=float, default=40, help="of train, and of val")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--poor", action="store_true", help="start from poor weights")
     arguments = parser.parse_args()
 
     model = load_model(arguments.model)
     start = starting_energy(model.settings.shape, model.energy.ranges)
+    if arguments.poor:
+        terms = (replace(term, weight=POOR.get(term.name, term.weight)) for term in start.terms)
+        start = replace(start, constant=-8.0, terms=tuple(terms))
     model = model.with_energy(start)
 
     def cases(split: str, noisy_share: float, seed: int) -> Cases:

@@ -18,11 +18,11 @@ from mppflow.training.energy import max_margin as linear
 from mppflow.training.energy import max_margin as margin
 from mppflow.training.energy.contrastive import ContrastiveSettings
 
+QUICK = ContrastiveSettings(steps=80, batch=3, rate=0.12)
 LEARNERS = {
     "pseudolikelihood": pseudolikelihood.fit,
-    "contrastive": partial(
-        contrastive.fit, contrast=ContrastiveSettings(steps=80, batch=3, rate=0.12)
-    ),
+    "contrastive": partial(contrastive.fit, contrast=QUICK),
+    "as published": partial(contrastive.fit, contrast=QUICK._replace(at_minima=False)),
     "margin": margin.fit_margin,
     "linear": linear.fit_linear,
 }
@@ -67,12 +67,36 @@ def test_company_is_learned_to_tell_objects_from_strays(method):
     assert average_precision(replace(energy, constant=energy.constant - 2), unseen) > 0.9
 
 
-@pytest.mark.parametrize("method", ["contrastive", "margin", "linear"])
+@pytest.mark.parametrize("method", ["as published", "margin", "linear"])
 def test_a_term_of_pure_noise_gets_a_weight_near_0(method):
     weights = weights_of(fitted(method))
     # Beside the marks that do inform, since a margin fixes no scale. It began at twice their size.
     assert abs(weights["angle"]) < 0.2 * (weights["width"] + weights["length"]) / 2
     assert min(weights["width"], weights["length"]) > 0.3
+
+
+def test_contrastive_divergence_does_not_rank_by_how_sure_the_marks_are():
+    """Objects and strays alike have sharp or vague marks, and labels lie near the likeliest."""
+
+    def half_vague(seed):
+        case = rows_and_strays(seed)
+        costs, is_vague = case.sites.costs.copy(), (case.sites.places[:, 0] - 5) // 18 % 2 == 0
+        costs[is_vague] = costs[is_vague] // 8 + 60
+        return replace(case, sites=case.sites._replace(costs=costs))
+
+    start, unseen = starting_energy("rectangle", RANGES), half_vague(99)
+    cases = [half_vague(seed) for seed in range(8)]
+    energy = LEARNERS["contrastive"](start, cases, within=3.0)
+    weights = weights_of(energy)
+    assert max(weights["width"], weights["length"]) < 0.1 * weights["position"]
+    assert average_precision(energy, unseen) > average_precision(start, unseen)
+
+
+def test_contrastive_divergence_keeps_the_doubtful_objects_and_no_doubles():
+    case, energy = rows_and_strays(99), fitted("contrastive")
+    rows = CompiledSampler(energy).anneal(case.sites, case.bounds, Schedule(), 0)
+    strays = 7 * 4
+    assert len(rows) == pytest.approx(len(case.objects) + strays, abs=3)
 
 
 def test_the_default_learner_leaves_pure_noise_at_the_least_weight_of_a_data_term():
@@ -94,7 +118,7 @@ def test_the_weights_and_parameters_that_drew_the_scenes_are_recovered():
     cases = [drawn_from(true, seed) for seed in range(24)]
     plain = ContrastiveSettings(
         120, 6, 24, 0.08, (1.0,), jitter=0, energy_penalty=0, weight_penalty=0
-    )
+    )._replace(at_minima=False, kept=0)
     got = contrastive.fit(energy(3.0, 1.0, 0.3, -0.4, 0.0, 0.5, 0.45), cases, contrast=plain)
     assert got.weights == pytest.approx(true.weights, rel=0.25, abs=0.1)
     assert got.constant == pytest.approx(true.constant, abs=0.7)
