@@ -88,6 +88,7 @@ def pieces_of(example: Example, windows: Sequence[Window], digest: str = "") -> 
             distractors=distractors,
             is_upright=example.is_upright,
             labelled=None if example.labelled is None else example.labelled[cut],
+            degraded_share=example.degraded_share,
         )
         pieces.append(piece)
     return pieces

@@ -96,16 +96,18 @@ def refit(
     rehearsed: Sequence[Example] = (),
     unlabelled: Sequence[Example] = (),
     pastes: bool = False,
+    keeps_energy: bool = False,
     credit: str = "",
 ) -> Model:
     """Return the model fitted to `training`, and calibrated on `validation`, under its own title.
 
     `checkpoint` is a local folder, which `discard_checkpoints` clears. `simulated` scenes train the
     network alone, and so do `rehearsed` ones, as often as real ones. `unlabelled` images and
-    `pastes` are for self-training. `credit` is the data's credit and terms, for the card.
+    `pastes` are for self-training. With `keeps_energy`, the energy, the calibration and the
+    thresholds stay as they are. `credit` is the data's credit and terms, for the card.
     """
     method = AUTO_METHOD if method == "auto" else method
-    fit = learner_of(method)
+    learner_of(method)  # an unknown one is refused before any training
     _check(model, training, validation)
     if pastes and model.settings.shape == "point":
         raise SettingsError("points have no outline to cut out: leave out --paste")
@@ -140,6 +142,49 @@ def refit(
 
     model = model.with_settings(screening=None)  # the energy is fitted to whole maps
     train, val = (within_budget(side, megapixels, seed) for side in (training, validation))
+    val_cases = cases_of(
+        model,
+        val,
+        float(model.settings.heavy_noise),
+        degraded_share=1,
+        seed=seed + 1,
+        device=device,
+        progress=progress,
+        stage="validation maps",
+    )
+    if keeps_energy:
+        making.append("Energy, scores and calibration: taken over unchanged.")
+    else:
+        model, lines = _with_fitted_energy(model, train, val_cases, method, seed, device, progress)
+        making += lines
+    if screening:
+        # A model of near-infrared also runs on images that have none.
+        colours = [replace(e, pixels=e.true_colour) for e in val if e.true_colour is not None]
+        clean = val_cases.clean + cases_of(model, colours, device=device).clean
+        model = model.with_settings(screening=skipping)
+        model, line = with_screening(model, screening, val_cases._replace(clean=clean))
+        making.append(line)
+    progress("calibration", 3, 3)
+
+    making.append(f"Validation: {extent_of(val)}.")
+    if twice := len(known & set(map(digest_of, val))):
+        making[-1] += f" The starting model had been fitted or chosen on {twice} of them."
+    # Scenes beyond the budget count too: a model is better judged on too few than on one it saw.
+    digests = known | {digest_of(example) for example in (*training, *validation)}
+    model = model.with_settings(learned_from=tuple(sorted(digests)))
+    return replace(model, card=card_of(model, [*making, f"Seed: {seed}."], val_cases, credit))
+
+
+def _with_fitted_energy(
+    model: Model,
+    train: Sequence[Example],
+    val_cases: Cases,
+    method: str,
+    seed: int,
+    device: str,
+    progress: Progress,
+) -> tuple[Model, list[str]]:
+    """Fit and calibrate all that reads the maps. Also return lines for the card."""
     noisy = float(model.settings.heavy_noise)
     train_cases = cases_of(
         model,
@@ -151,20 +196,10 @@ def refit(
         progress=progress,
         stage="maps",
     )
-    val_cases = cases_of(
-        model,
-        val,
-        noisy,
-        degraded_share=1,
-        seed=seed + 1,
-        device=device,
-        progress=progress,
-        stage="validation maps",
-    )
     cases, within = train_cases.clean + train_cases.noisy, tolerance_of(model, train)
     fixed = tuple(entry for entry in model.energy.terms if entry.term.kind == HARD_CORE)
     free = replace(model.energy, terms=tuple(t for t in model.energy.terms if t not in fixed))
-    energy = fit(free, cases, within=within, seed=seed, progress=progress)
+    energy = learner_of(method)(free, cases, within=within, seed=seed, progress=progress)
     energy = with_hard_core(energy) if fixed else energy
 
     progress("calibration", 0, 3)
@@ -183,9 +218,9 @@ def refit(
     merit_name = f"the mean of clean{', noisy' if noisy else ''} and degraded AP"
     merit_name += " without surroundings" if given.settings.surroundings else ""
     verdict = f"{merit_name} went from {before.ap:.3f} to {after.ap:.3f}"
-    making.append(f"Energy: {method} fit on {extent_of(train)}{copies}; {verdict}.")
+    line = f"Energy: {method} fit on {extent_of(train)}{copies}; {verdict}."
     if after.ap < before.ap:
-        making[-1] += " The starting energy was kept."
+        line += " The starting energy was kept."
         log.warning("the %s fit is no gain (%s): the starting energy is kept", method, verdict)
     if max(before.ap, after.ap) < USELESS:
         log.warning("the model finds next to nothing: check the labels, or train for more --steps")
@@ -198,24 +233,7 @@ def refit(
         progress=progress,
     )
     model, choice = _with_best_surroundings(model, max(before, after), given, learned, val_cases)
-    making += choice
-    model = with_best_peaks(model, val_cases.usual)
-    if screening:
-        # A model of near-infrared also runs on images that have none.
-        colours = [replace(e, pixels=e.true_colour) for e in val if e.true_colour is not None]
-        clean = val_cases.clean + cases_of(model, colours, device=device).clean
-        model = model.with_settings(screening=skipping)
-        model, line = with_screening(model, screening, val_cases._replace(clean=clean))
-        making.append(line)
-    progress("calibration", 3, 3)
-
-    making.append(f"Validation: {extent_of(val)}.")
-    if twice := len(known & set(map(digest_of, val))):
-        making[-1] += f" The starting model had been fitted or chosen on {twice} of them."
-    # Scenes beyond the budget count too: a model is better judged on too few than on one it saw.
-    digests = known | {digest_of(example) for example in (*training, *validation)}
-    model = model.with_settings(learned_from=tuple(sorted(digests)))
-    return replace(model, card=card_of(model, [*making, f"Seed: {seed}."], val_cases, credit))
+    return with_best_peaks(model, val_cases.usual), [line, *choice]
 
 
 def _with_best_surroundings(

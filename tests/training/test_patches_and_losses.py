@@ -125,3 +125,12 @@ def test_a_long_object_is_pasted_over_a_lone_one_and_the_label_fits_it():
     assert long.paste(pixels, objects, np.ones(6, bool), rng) == (5, 0, 5)
     light, labelled = pixels[..., 0] > 120, outline(objects[5])
     assert objects[5, 3] > 28 and (light & labelled).sum() > 0.85 * (light | labelled).sum()
+
+
+@pytest.mark.parametrize("share", [0.25, 1])
+def test_an_example_is_degraded_in_its_share_of_the_patches(share):
+    pixels, nothing = np.full((400, 400, 3), 100, np.uint8), np.zeros(1, bool)
+    grey = Example("grey", pixels, np.array([[200.0, 200, 4, 9, 0]]), nothing, degraded_share=share)
+    batch = PatchSource([grey], shape="disc").draw_batch(100, np.random.default_rng(0))
+    changed = [(np.round(255 * patch.pixels[60:68, 60:68]) != 100).any() for patch in batch]
+    assert np.mean(changed) == pytest.approx(share, abs=0.15)

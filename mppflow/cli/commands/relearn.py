@@ -29,7 +29,7 @@ from mppflow.cli.options import shared, stated
     type=float,
     metavar="SHARE",
     help="The share of high-scoring objects in the catalogue's other imagery that must "
-    "still be found; 0 skips the check [0.9].",
+    "still be found, and the factor by which its count may fall or rise; 0 skips both [0.9].",
 )
 @click.option(
     "--area", "--aoi", metavar="FILE", help="The polygons in which an export was corrected."

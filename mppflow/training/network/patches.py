@@ -121,10 +121,11 @@ class PatchSource:
         if may_paste and (pasted := self._long.paste(pixels, objects, classes != DISTRACTOR, rng)):
             host, index, number = pasted
             classes[host] = self._classes[index][number]
-        if has_own_boxes and rng.random() < ONE_BAND_SHARE:
+        degrades = example.degraded_share == 1 or rng.random() < example.degraded_share
+        if degrades and has_own_boxes and rng.random() < ONE_BAND_SHARE:
             wanted = objects[classes != DISTRACTOR]
             pixels = keeping_nodata(pixels, lambda seen: as_in_one_band(seen, wanted, rng))
-        else:
+        elif degrades:
             pixels = keeping_nodata(pixels, lambda seen: degrade(seen, rng, self._heavy_noise))
         if rng.random() < 0.06:  # the edge of a scene, or of its valid pixels
             hidden = beyond_random_line(pixels, rng, nearest=8) > 0

@@ -114,13 +114,17 @@ def with_true_count(model: Model, cells: Sequence[Example], device: str = "cpu")
     The fit chose one on a fifth of them and on degraded copies: too few objects, and too low.
     """
     matches = assess(model, cells, device=device)
-    scores = np.sort(np.concatenate([one.score[~one.ignored] for one in matches]))[::-1]
-    if len(scores) <= (truths := sum(one.truths for one in matches)):
+    scores = np.concatenate([one.score[~one.ignored] for one in matches])
+    truths = sum(one.truths for one in matches)
+    return with_count(model, scores, truths, "for the labels' true count")
+
+
+def with_count(model: Model, scores: NDArray[np.float64], count: int, purpose: str) -> Model:
+    """Give a model the threshold that `count` of the scores reach, and say so on its card."""
+    if len(scores) <= count:
         return model
-    threshold = float(scores[truths - 1 : truths + 1].mean().clip(*THRESHOLDS))
-    line = (
-        f"- Threshold: then set to {threshold:.3f}, for the true count of {len(cells):,} cells.\n"
-    )
+    threshold = float(np.sort(scores)[::-1][count - 1 : count + 1].mean().clip(*THRESHOLDS))
+    line = f"- Threshold: then set to {threshold:.3f}, {purpose}.\n"
     card = model.card.replace("- Seed:", f"{line}- Seed:", 1)
     return replace(model.with_settings(threshold=threshold), card=card)
 

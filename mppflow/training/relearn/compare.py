@@ -10,6 +10,8 @@ from mppflow.evaluation.detections import Matches, summarise
 from mppflow.training.dataset import Example, digest_of, has_objects, lot_of
 from mppflow.training.relearn.settings import RelearnSettings
 
+NOTABLE_SHIFT = 0.05  # of a count
+
 
 class Figure(Stored):
     """One metric of both models on the held-back scenes."""
@@ -32,11 +34,13 @@ class Retention(Stored):
     counts: tuple[int, ...]  # of all objects, by the current model and by the candidate
 
     def fault(self, least: float) -> str | None:
-        """Say what is forgotten. A higher count gets twice the room, since it may be right."""
+        """Say what is forgotten: sure objects, or the count, by a factor of `least` either way."""
         before, after = self.counts
         if self.kept < least * self.objects:
             return f"loses {1 - self.kept / self.objects:.0%} of the objects"
-        return f"counts {after / before - 1:.0%} more" if after * least**2 > before else None
+        if min(before, after) < least * max(before, after):
+            return f"counts {abs(after / before - 1):.0%} {'more' if after > before else 'fewer'}"
+        return None
 
     def __str__(self) -> str:
         return (
@@ -59,10 +63,18 @@ class Comparison(Stored):
     def caveat(self) -> str:
         """Return what is known, and what is not, of imagery that is unlike the labels."""
         if self.retention:
-            return f"Without labels to tell who is right: {self.retention}."
+            return (
+                f"Without labels to tell who is right: {self.retention}. Imagery that the "
+                "catalogue lacks, or on which the current model is unsure, was not checked."
+            )
+        before, after = self.counts or (0, 0)
+        shift = ""
+        if before and abs(after / before - 1) >= NOTABLE_SHIFT:
+            shift = f" Its count changed by {after / before - 1:+.0%} here, and may there too."
         return (
             "The comparison cannot see whether the candidate has forgotten other kinds of imagery: "
-            "the catalogue has too little of any. If you have such imagery, ingest or label some."
+            "too little of the catalogue both looks unlike the labels and has objects that the "
+            f"current model is sure of.{shift} If you have such imagery, ingest or label some."
         )
 
 
@@ -194,6 +206,9 @@ def compare(current: ModelResults, candidate: ModelResults, confidence: float) -
 def judge(comparison: Comparison, settings: RelearnSettings) -> tuple[bool, str]:
     """Whether to promote, and why."""
     figures, margin = comparison.figures, settings.margin
+    remedy = ""
+    if comparison.retention and not settings.network_steps:
+        remedy = "; one threshold must also serve the other imagery, so try --network-steps 300"
 
     def change(name: str) -> str:
         figure = figures[name]
@@ -211,9 +226,11 @@ def judge(comparison: Comparison, settings: RelearnSettings) -> tuple[bool, str]
         return False, change(worse[0])
     better = [name for name in FIGURES if figures[name].gain >= margin]
     if not better:
-        return False, f"{change('AP')}, and neither it nor F1 gained the margin of {margin:g}"
+        return False, (
+            f"{change('AP')}, and neither it nor F1 gained the margin of {margin:g}{remedy}"
+        )
     if not (sure := [name for name in better if figures[name].least_gain > 0]):
-        return False, f"{change(better[0])}, which may be chance; more labels would tell"
+        return False, f"{change(better[0])}, which may be chance; more labels would tell{remedy}"
     if comparison.retention and (fault := comparison.retention.fault(settings.min_retention)):
         return False, (
             f"{change(sure[0])}, but on other imagery it {fault}; review some cells of that too, "

@@ -1,10 +1,11 @@
 """The guard against forgetting: pieces of the catalogue's imagery that look unlike the labels.
 
 Nobody has labelled them, so the current model does, where it is mostly sure. Fine-tuning rehearses
-some, and on the others the candidate must find much the same objects.
+some, the threshold is held by all, and on the others the candidate must find much the same objects.
 """
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -27,7 +28,7 @@ from mppflow.tables.geometry import LONLAT, on_grid
 from mppflow.training.calibration import assess
 from mppflow.training.cases import cases_of
 from mppflow.training.dataset import Example, lot_of
-from mppflow.training.relearn.cells import open_as_ingested
+from mppflow.training.relearn.cells import open_as_ingested, with_count
 from mppflow.training.relearn.compare import Retention
 from mppflow.utils.progress import Progress, silent
 
@@ -37,6 +38,7 @@ SURE, DOUBTFUL = 0.7, 0.1  # scores
 LEAST_OBJECTS = 20  # for a check that means something
 # By how much each measure of `look_of` must lie beyond those of most labelled images.
 TOLERANCES = np.array([0.08, 0.25, 0.5, 0.2])
+LAG = 4  # pixels. Blur takes more from the steps between neighbours than from those over this
 MOST = 0.05, 0.95
 
 
@@ -48,18 +50,25 @@ class OtherImagery(NamedTuple):
 
 
 def look_of(pixels: NDArray[np.uint8]) -> NDArray[np.float64]:
-    """Return an image's black level, log contrast, whether it has colour, and log sharpness."""
-    step = max(max(pixels.shape) // 512, 1)  # whole rows, since sharpness needs neighbours
-    rows = pixels[::step] / 255
-    grey, valid = rows.mean(axis=2), rows.max(axis=2) > 0
-    pairs = valid[:, 1:] & valid[:, :-1]
-    if not pairs.any():
+    """Return the black level, log contrast, whether there is colour, and log sharpness."""
+    step = max(max(pixels.shape) // 512, 1)  # whole lines, since sharpness needs neighbours
+    rows, columns = pixels[::step] / 255, pixels.swapaxes(0, 1)[::step] / 255
+    valid = rows[rows.max(axis=2) > 0]
+    if not len(valid):
         return np.full(len(TOLERANCES), np.nan)
-    black, white = np.quantile(grey[valid], [0.01, 0.99])
-    contrast, steps = white - black + 0.01, np.abs(np.diff(grey))[pairs]
-    has_colour = np.ptp(rows[valid], axis=1).mean() > 0.002
-    sharpness = (np.quantile(steps, 0.99) + 0.002) / contrast
-    return np.array([black, np.log(contrast), has_colour, np.log(sharpness)])
+    black, white = np.quantile(valid.mean(axis=1), [0.01, 0.99])
+    has_colour = np.ptp(valid, axis=1).mean() > 0.002
+    sharpness = np.fmin(_sharpness(rows), _sharpness(columns))  # motion smears one way only
+    return np.array([black, np.log(white - black + 0.01), has_colour, sharpness])
+
+
+def _sharpness(lines: NDArray[np.float64]) -> float:
+    """Compare the steepest steps along the lines at two lags, which contrast does not change."""
+    grey = np.where(lines.max(axis=2) > 0, lines.mean(axis=2), np.nan)
+    near, far = (np.abs(grey[:, lag:] - grey[:, :-lag]) for lag in (1, LAG))
+    if np.isnan(near).all() or np.isnan(far).all():
+        return np.nan
+    return float(np.log((np.nanquantile(near, 0.99) + 0.002) / (np.nanquantile(far, 0.99) + 0.002)))
 
 
 def other_imagery(
@@ -86,17 +95,41 @@ def other_imagery(
     return other
 
 
+def with_steady_count(
+    candidate: Model, other: OtherImagery, least: float, device: str = "cpu"
+) -> Model:
+    """Move the threshold no further than is needed to keep the count of the other imagery.
+
+    A threshold that makes up for what is missed in poor imagery overcounts in all the rest. The
+    count gets half the room that the check, by `least`, will give it.
+    """
+    pieces = [*other.rehearsed, *other.checked]  # rehearsed ones alone would hardly feel a change
+    if not least or _sure_in(pieces) < LEAST_OBJECTS:
+        return candidate
+    scores = np.concatenate([one.score for one in assess(candidate, pieces, device=device)])
+    before, room = sum(len(example.objects) for example in pieces), math.sqrt(least)
+    count = int(np.count_nonzero(scores >= candidate.settings.threshold))
+    wanted = min(max(count, math.ceil(before * room)), math.floor(before / room))
+    if wanted == count:
+        return candidate
+    return with_count(candidate, scores, wanted, "to keep the count of other imagery")
+
+
 def retention_of(
     candidate: Model, checked: Sequence[Example], device: str = "cpu"
 ) -> Retention | None:
     """Measure what the candidate keeps of the current model's objects. None if they are too few."""
-    if (sure := sum(int((~example.difficult).sum()) for example in checked)) < LEAST_OBJECTS:
+    if (sure := _sure_in(checked)) < LEAST_OBJECTS:
         return None
     matches, threshold = assess(candidate, checked, device=device), candidate.settings.threshold
     before = sum(len(example.objects) for example in checked)
     after = sum(int((piece.score >= threshold).sum()) for piece in matches)
     kept = summarise(matches, threshold).hits
     return Retention(pieces=len(checked), objects=sure, kept=kept, counts=(before, after))
+
+
+def _sure_in(pieces: Sequence[Example]) -> int:
+    return sum(int((~example.difficult).sum()) for example in pieces)
 
 
 def _pieces(catalog: Catalog, model: Model, signer: str | None) -> Iterator[Example]:

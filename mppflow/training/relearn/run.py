@@ -6,7 +6,7 @@ Each attempt is recorded in the catalogue, so that the same labels are learned f
 import hashlib
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from mppflow.tables.formats import entry_type, suffix_of
 from mppflow.tables.formats.yolo import YAML_SUFFIXES
 from mppflow.training.calibration import assess
 from mppflow.training.dataset import Example, digest_of, read_examples, split_by_scene
+from mppflow.training.energy.rescoring import has_enough
 from mppflow.training.fit import refit, require_network
 from mppflow.training.network.trainer import discard_checkpoints
 from mppflow.training.relearn.cells import read_cells, reviewed_cells, with_true_count
@@ -34,12 +35,20 @@ from mppflow.training.relearn.compare import (
     judge,
 )
 from mppflow.training.relearn.export import exported_cells
-from mppflow.training.relearn.forgetting import OtherImagery, other_imagery, retention_of
+from mppflow.training.relearn.forgetting import (
+    OtherImagery,
+    other_imagery,
+    retention_of,
+    with_steady_count,
+)
 from mppflow.training.relearn.settings import RelearnSettings
 from mppflow.utils.progress import Progress, silent
 from mppflow.utils.storage import Location
 
 PLACE = f"{OWN}/relearning"
+# Of the labels' patches. Their imagery is what is to be learned, and if it is poor already, the
+# sensor model leaves nothing of its objects.
+DEGRADED_SHARE = 0.25
 
 
 class Attempts:
@@ -115,10 +124,18 @@ class _Relearning:
     progress: Progress
 
     def refit(self) -> Model:
+        labelled = [replace(one, degraded_share=DEGRADED_SHARE) for one in self.scenes.training]
+        rehearsed = self.other.rehearsed
+        # A network that rehearses still suits the energy and the calibration, which were fitted to
+        # more kinds of imagery than these labels show.
+        keeps_energy = (
+            bool(rehearsed) and self.settings.method == "auto" and not has_enough(labelled)
+        )
         candidate = refit(
             self.model.with_settings(version=self._next_number()),
-            *split_by_scene(self.scenes.training),
-            rehearsed=self.other.rehearsed,
+            *split_by_scene(labelled),
+            rehearsed=rehearsed,
+            keeps_energy=keeps_energy,
             method=self.settings.method,
             network_steps=self.settings.network_steps,
             checkpoint=self._checkpoint,
@@ -126,9 +143,9 @@ class _Relearning:
             device=self.device,
             progress=self.progress,
         )
-        cells = [example for example in self.scenes.training if example.labelled is not None]
-        has_cells_alone = len(cells) == len(self.scenes.training)
-        return with_true_count(candidate, cells, self.device) if has_cells_alone else candidate
+        if keeps_energy or all(example.labelled is not None for example in labelled):
+            candidate = with_true_count(candidate, labelled, self.device)
+        return with_steady_count(candidate, self.other, self.settings.min_retention, self.device)
 
     def compare(self, candidate: Model) -> Comparison:
         results = []

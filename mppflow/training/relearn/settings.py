@@ -20,7 +20,7 @@ class RelearnSettings(Settings):
     margin: float = Field(0.01, gt=0, le=1)  # the least gain in AP or F1
     confidence: float = Field(0.95, ge=0.5, le=0.99)  # that the gain is no chance
     min_ap: float = Field(0.3, ge=0, le=1)  # under which the labels are taken to be wrong
-    min_retention: float = Field(0.9, ge=0, le=1)  # of the sure objects on other imagery
+    min_retention: float = Field(0.9, ge=0, le=1)  # of other imagery's sure objects and count
     device: Literal["auto", "cpu", "cuda"] = "auto"
     seed: int = Field(0, ge=0, lt=2**63)
     force: bool = False  # even if no labels are new

@@ -158,6 +158,10 @@ def test_cells_of_points_and_boxes_fine_tune_a_real_model(catalog, town):
     assert verdict.comparison.unit == "cells" and verdict.comparison.figures["AP"].candidate > 0.5
     candidate = catalog.models.load(verdict.candidate)
     assert len(candidate.settings.learned_from) > len(load_model().settings.learned_from)
+    # The clear town is rehearsed, and so few cells must not undo what suits it.
+    assert "rehearsing" in candidate.card and candidate.weights != load_model().weights
+    for name in ("scoring", "surroundings", "calibration"):
+        assert getattr(candidate.settings, name) == getattr(load_model().settings, name)
 
 
 def test_cells_refuse_what_does_not_suit_them(run, catalog, town, tmp_path):
