@@ -104,9 +104,9 @@ FIRST_LEVEL, WARM_UP_STEPS = 8.0, 12
 class ContrastiveSettings(NamedTuple):
     """The hyperparameters of the fit."""
 
-    steps: int = 240
+    steps: int = 120
     batch: int = 16
-    patches: int = 320  # few enough for every chain to be resumed several times
+    patches: int = 320  # few enough for the chains to be resumed
     rate: float = 0.04  # Adam's, as a share of each unknown's size; it falls to 0
     temperatures: tuple[float, ...] = (1.0, 1e-2, 1e-4)
     jitter: float = 0.1  # of the truth, in pixels and bins
