@@ -18,7 +18,7 @@ from mppflow.errors import SettingsError
 from mppflow.models.cnn.defaults import starting_scoring
 from mppflow.models.inference import find, predictor_of
 from mppflow.models.model import Model
-from mppflow.shapes import LENGTH, Scored, Window
+from mppflow.shapes import LENGTH, Objects, Scored, Window
 from mppflow.tables.classes import match_class
 from mppflow.training.calibration import (
     POINT_TOLERANCE,
@@ -30,6 +30,7 @@ from mppflow.training.card import extent_of
 from mppflow.training.cases import Case, case_of, cases_of, within_budget
 from mppflow.training.dataset import WITHOUT, Example, digest_of, pieces_of
 from mppflow.training.energy.pseudolikelihood import fit_scoring
+from mppflow.training.network.objects import footprint
 from mppflow.training.network.patches import SIDE
 from mppflow.training.network.trainer import (
     RETRAINING_RATE,
@@ -51,6 +52,7 @@ LONG = 1.5  # times the median length
 SURE_IF_SORTED = 0.4  # of a long object, once the images that lack its class are set apart
 CLEAR, CLEAR_IF_LONG = 0.85, 0.6  # scores of objects that are fit to be pasted
 SAME_PLACE, SLIDE = 2.5, 0.12  # between an object's centres in two views: pixels, or of its length
+SHADOW, BESIDE = 0.7, 5.0  # a share of the brightness around; pixels from an outline
 FALSE_ALARM_SHARE, REPEATS = 0.3, 4  # pieces for each pasted one, and at most for a lone alarm
 TEACHER_MEGAPIXELS = 10.0
 MOST_PASTED = 2400  # examples in a round
@@ -186,7 +188,7 @@ def pseudo_labelled(
 
     The ground of doubtful ones is marked as not labelled, so that nothing is learned there. Those
     over `long` pixels have thresholds of their own, and are distractors if the image lacks their
-    class. Objects that are not fit to be cut out are marked difficult.
+    class, or if they look like a neighbour's shadow. Those unfit to be pasted are marked difficult.
     """
     case, found = _detect(teacher, example, methods[0], device)
     mirror_image = replace(example, pixels=np.ascontiguousarray(example.pixels.swapaxes(0, 1)))
@@ -205,9 +207,15 @@ def pseudo_labelled(
     is_false = is_lacking & is_long
     is_sure = ~is_lacking & (mean >= np.where(is_long, sure_if_long, SURE))
     is_sure[len(found) :] = False
+    is_dark = is_long.copy()
+    is_dark[is_long] = [_is_dark(example.pixels, box) for box in both[is_long]]
+    is_sure &= ~is_dark
+    if is_dark.any():  # beside a sure object, it is that one's shadow
+        column, row = _pixel_of(both, example)
+        is_false |= is_dark & covered(both[is_sure], example.pixels.shape[:2], BESIDE)[row, column]
     is_open = ~is_sure & ~is_false & (mean >= np.where(is_long, DOUBTFUL_IF_LONG, DOUBTFUL))
     shape, boxes = example.pixels.shape[:2], np.nan_to_num(both, nan=POINT_TOLERANCE)
-    column, row = both[:, :2].astype(int).clip(0, np.array(shape[::-1]) - 1).T
+    column, row = _pixel_of(both, example)
     is_free = ~covered(boxes[is_sure], shape, -0.7)[row, column]
     unknown = covered(boxes[is_open & is_free], shape, -0.7)
     return replace(
@@ -219,6 +227,18 @@ def pseudo_labelled(
         is_upright=False,
         labelled=~unknown if unknown.any() else None,
     )
+
+
+def _pixel_of(objects: Objects, example: Example) -> NDArray[np.int64]:
+    """Return the columns and the rows of the objects' centres."""
+    return objects[:, :2].astype(int).clip(0, np.array(example.pixels.shape[1::-1]) - 1).T
+
+
+def _is_dark(pixels: NDArray[np.uint8], box: Objects) -> bool:
+    """Whether a box is as much darker than its surroundings as a shadow is."""
+    inner, outer = (footprint(box, pixels.shape, margin) for margin in (-0.7, 2 * BESIDE))
+    own, around = (pixels[area][cover > 0.5] for area, cover in (inner, outer))
+    return bool(own.size and np.median(own) < SHADOW * np.median(around))
 
 
 def _with_false_alarms(teacher: Model, empty: Example, device: str) -> Example:

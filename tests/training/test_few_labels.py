@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from training.scenes import car_park, write_dota
 
 from mppflow.models.model import load_model
-from mppflow.shapes import LENGTH, corners, no_objects
+from mppflow.shapes import LENGTH, Scored, corners, no_objects
 from mppflow.simulation.bays import with_bays
 from mppflow.tables.classes import match_class
 from mppflow.training import dataset, self_training
@@ -130,8 +130,22 @@ def test_objects_of_a_class_that_an_image_lacks_become_background():
 
     got = self_training.pseudo_labelled(teacher, lacking)  # of a usual size: maybe another class
     assert not len(got.objects) and got.labelled[row, column].mean() < 0.15
-    got = self_training.pseudo_labelled(teacher, replace(lacking, lacks="lorries"), long=5)
+    got = self_training.pseudo_labelled(teacher, replace(lacking, lacks="lorries"))
     assert len(got.objects) > 0.7 * len(park.objects)
+
+
+def test_the_shadow_of_a_long_object_is_no_pseudo_label(monkeypatch):
+    pixels = np.full((90, 90, 3), 120, np.uint8)
+    pixels[10:15, 20:50], pixels[15:20, 20:50], pixels[70:75, 20:50] = 240, 40, 40
+    boxes = np.array([[35, y, 5, 30, 0] for y in (12.5, 17.5, 72.5)])
+    mirrored = np.array([[y, 35, 5, 30, np.pi / 2] for y in boxes[:, 1]])
+    views = (Scored(view, np.ones(3), np.zeros((3, 0)), (), ()) for view in (boxes, mirrored))
+    monkeypatch.setattr(self_training, "_detect", lambda *_: (None, next(views)))
+    monkeypatch.setattr(self_training, "_class_names", lambda *given: np.full(len(given[2]), "a"))
+    image = Example("yard", pixels, no_objects(), np.zeros(0, bool))
+    got = self_training.pseudo_labelled(load_model(), image, long=15)
+    assert got.objects[:, 1].tolist() == [12.5] and got.distractors[:, 1].tolist() == [17.5]
+    assert got.labelled[17, 35] and not got.labelled[72, 35]  # alone, it may be a dark lorry
 
 
 def test_a_teacher_orients_upright_boxes():
