@@ -29,7 +29,7 @@ from mppflow.training.dataset import Example, digest_of, has_objects
 from mppflow.training.energy import contrastive, pseudolikelihood, rescoring
 from mppflow.training.energy.max_margin import fit_linear, fit_margin
 from mppflow.training.network.quantization import with_int8
-from mppflow.training.network.screening import LONG_STEPS, train_screening, with_screening
+from mppflow.training.network.screening import MOST_STEPS, train_screening, with_screening
 from mppflow.training.network.trainer import LONGEST_FINE_TUNING
 from mppflow.training.self_training import with_self_trained_network
 from mppflow.utils.progress import Progress, silent
@@ -130,7 +130,7 @@ def refit(
         )
         model = with_int8(model, [*training, *rehearsed], network_steps, seed)
         seen, is_long = [*training, *rehearsed, *unlabelled], network_steps > LONGEST_FINE_TUNING
-        steps = LONG_STEPS if is_long else math.ceil(network_steps / 2)
+        steps = min(network_steps, MOST_STEPS) if is_long else math.ceil(network_steps / 2)
         screening = train_screening(model, seen, steps, screening, seed, progress)
         # A short run keeps what the network knew of imagery that the validation does not show.
         skipping = None if is_long else skipping

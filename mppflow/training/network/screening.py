@@ -29,12 +29,12 @@ from mppflow.training.dataset import Example
 from mppflow.training.network.patches import PatchCentre, PatchSource
 from mppflow.training.network.quantization import BATCHES, LOGITS, quantize
 from mppflow.training.network.sensor import to_bytes
-from mppflow.training.network.trainer import Muon
+from mppflow.training.network.trainer import LONGEST_FINE_TUNING, Muon
 from mppflow.utils.progress import Progress, silent
 
 BATCH, RATE, FINE_TUNING_RATE = 16, 6e-3, 1.5e-3
 NEW_PATCHES, KEPT_PATCHES = 3, 4000  # a step, and in the replay buffer
-LONG_STEPS = 8000  # after a long training of the full network; fewer are a fine-tuning
+MOST_STEPS = 8000  # after a long training of the full network
 FLOAT = "float."  # marks the weights from which a later training goes on
 UNIFORM_SHARE = 0.55  # of the patches, which lie anywhere: most of an archive is empty
 FAINTEST, DOUBTFUL = -1.0, -0.3  # logits of the least peak that is learned, and of even odds
@@ -117,7 +117,7 @@ def train_screening(
 ) -> bytes:
     """Return the layers of a screening network for a model, going on from any given as `start`."""
     normalises, buffer = model.settings.local_normalisation, _ReplayBuffer(model, examples, seed)
-    rate = FINE_TUNING_RATE if start and steps < LONG_STEPS else RATE
+    rate = FINE_TUNING_RATE if start and steps <= LONGEST_FINE_TUNING else RATE
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         network = ScreeningNetwork(normalises)
