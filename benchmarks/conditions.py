@@ -1,4 +1,4 @@
-"""How steady a model's counts are when the same car parks are seen in other conditions.
+"""How steady a model's counts are when the same scenes are seen in other conditions.
 
     python benchmarks/conditions.py [--split test] [--model vehicles] [--megapixels N]
 
@@ -8,14 +8,16 @@ needs no labels; the last column is against the labels. The conditions are simul
 
 import click
 import numpy as np
-from real_data import dota_examples
+from real_data import DATA, dota_examples
 from scipy import ndimage
 
 import mppflow
 from mppflow.evaluation.detections import summarise
+from mppflow.models.model import Model
 from mppflow.training.calibration import assess
 from mppflow.training.cases import within_budget
 from mppflow.training.conditions import CONDITIONS, Condition, degraded_copy
+from mppflow.training.dataset import Example, read_examples
 from mppflow.training.network import sensor
 from mppflow.training.network.sensor import Image
 
@@ -57,15 +59,25 @@ UNSEEN: dict[str, Condition] = {
 }
 
 
+def examples_for(model: Model, split: str) -> list[Example]:
+    """DOTA's scenes, or for trees NAIP's plots, with the bands that the model reads."""
+    own = model.settings
+    if own.label != "tree":
+        return dota_examples(split, "ship" if own.label == "boat" else "vehicle")
+    folder = DATA / "trees/naip_urban" / ("test" if split == "test" else "train")
+    plots = read_examples(folder, own.resolution, near_infrared=own.near_infrared)
+    return plots if split == "test" else sorted(plots, key=lambda plot: plot.name)[3::7]
+
+
 @click.command(help=__doc__)
 @click.option("--split", default="test", type=click.Choice(["val", "test"]))
 @click.option("--model", "name", default="vehicles")
 @click.option("--megapixels", default=1000.0, help="The most imagery to measure on.")
 def main(split: str, name: str, megapixels: float) -> None:
     model = mppflow.load_model(name)
-    examples = within_budget([e for e in dota_examples(split) if len(e.objects)], megapixels)
+    examples = within_budget([e for e in examples_for(model, split) if len(e.objects)], megapixels)
     clear = summarise(assess(model, examples), model.settings.threshold)
-    print(f"{model.title} on {split}: {clear.scenes} scenes, {clear.truths:,} vehicles\n")
+    print(f"{model.title} on {split}: {clear.scenes} scenes, {clear.truths:,} objects\n")
     print("| condition | in training | AP | count against clear | against the labels |")
     print("|---|---|---|---|---|")
     print(f"| clear | yes | {clear.ap:.3f} | | {clear.found / clear.truths - 1:+.1%} |")
