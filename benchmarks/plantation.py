@@ -1,21 +1,25 @@
 """The plantation model on oil palms, beside a blob detector, and its speed.
 
-python benchmarks/plantation.py [accuracy] [speed]
+python benchmarks/plantation.py [accuracy] [scores] [speed]
 """
 
 import sys
 import tempfile
 import time
+from dataclasses import replace
 
 import numpy as np
 from PIL import Image, ImageOps
 from real_data import DATA
 from scipy import ndimage
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, minimize
 from scipy.spatial.distance import cdist
+from scipy.special import logit
 
 import mppflow
+from mppflow.evaluation.detections import Matches, match_objects, summarise
 from mppflow.models.plantation.settings import LARGEST
+from mppflow.models.settings import Calibration
 from mppflow.simulation.write import simulate_scene
 
 PALMS = DATA / "trees" / "oil_palm"
@@ -97,6 +101,37 @@ def accuracy() -> None:
         print(row(f"blobs in {band}, tuned on labels", *figures(tuned_blobs(names, mixes))))
 
 
+def scored(name: str, method: str) -> Matches:
+    """The inner part's crowns, down to the lowest score. Higher scores are matched first."""
+    options = {"gsd": GSD, "diameter": DIAMETER, "workers": 0, "min_score": 0, "method": method}
+    found, truth = mppflow.detect(PALMS / f"{name}.jpg", "plantation", **options), labels(name)
+    points = np.column_stack([found.geometry.centroid.x, found.geometry.centroid.y])
+    ours, theirs = (np.pad(one, ((0, 0), (0, 3)), constant_values=1) for one in (points, truth))
+    matches = match_objects(ours, found.score.values, theirs, ~is_inner(truth), within=MATCH)
+    return replace(matches, ignored=matches.ignored | ~matches.hit & ~is_inner(points))
+
+
+def fitted_calibration(matches: list[Matches], stored: Calibration) -> np.ndarray:
+    score, hit = (np.hstack([getattr(m, n)[~m.ignored] for m in matches]) for n in ("score", "hit"))
+    evidence = (logit(score.astype(float).clip(1e-12, 1 - 1e-12)) - stored.intercept) / stored.slope
+    sign = np.where(hit, 1, -1)
+    return minimize(lambda w: np.logaddexp(0, -sign * (w[0] * evidence + w[1])).sum(), (1, 0)).x
+
+
+def scores() -> None:
+    """Fit the calibrations on the development tiles, and measure the stored ones on the rest."""
+    settings = mppflow.load_model("plantation").settings
+    names = sorted(path.stem for path in PALMS.glob("*.jpg") if path.stem not in DEVELOPMENT)
+    for method, own in ("mpp", settings), ("localmax", settings.localmax):
+        fitted = fitted_calibration([scored(name, method) for name in DEVELOPMENT], own.calibration)
+        matches = [scored(name, method) for name in names]
+        got = summarise(matches, own.threshold)
+        print(f"{method}: fitted slope and intercept {fitted.round(2)}, stored {own.calibration}")
+        print(f"  calibration error {got.calibration_error:.3f}, F1 {got.f1:.3f}", end=", ")
+        total = sum(m.score[~m.ignored].sum() for m in matches)
+        print(f"scores sum to {total:.0f} for {sum(m.hit.sum() for m in matches)} real crowns")
+
+
 def shrunk_palms(side: int) -> Image.Image:
     """The tiles joined, shrunk to the model's own pixel size, and repeated to fill a square."""
     step, mosaic = SIDE - 2 * EDGE, Image.new("RGB", (948, 3160))
@@ -133,6 +168,6 @@ def _timed(title: str, scenes: list, side: int, **options: object) -> None:
 if __name__ == "__main__":
     if not PALMS.is_dir():
         sys.exit(f"{PALMS} is missing: set BENCHMARK_DATA to the folder that holds trees/")
-    parts = {"accuracy": accuracy, "speed": speed}
+    parts = {"accuracy": accuracy, "scores": scores, "speed": speed}
     for part in sys.argv[1:] or parts:
         parts[part]()
