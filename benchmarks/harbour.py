@@ -26,7 +26,15 @@ from mppflow.training.request import UnlabelledRequest
 
 GSD, IOU, LEAST_SHIPS = 0.5, 0.3, 50
 USUAL_BOAT = 7.0, 19.0  # pixels
-ADDED = ("gradient", "way_out", "dullness", "plainness", "narrowness", "proportions")
+ADDED = (
+    "hull_template",
+    "gradient",
+    "way_out",
+    "dullness",
+    "plainness",
+    "narrowness",
+    "proportions",
+)
 PUBLISHED = {
     "energy.constant": 0,
     "calibration.intercept": 0,
@@ -100,7 +108,7 @@ def show(title: str, matches: Sequence[Matches], threshold: float = 0.5) -> None
 
 @click.command(help=__doc__)
 @click.option("--split", default="test", type=click.Choice(["val", "test"]))
-@click.option("--more", is_flag=True, help="Also chunks, the published terms and other scenes.")
+@click.option("--more", is_flag=True, help="Also learning, baselines, chunks and published terms.")
 def main(split: str, more: bool) -> None:
     scenes, threshold = scenes_of(split), HARBOUR.settings.threshold
     megapixels = sum(example.pixels.size for example in scenes.values()) / 3e6
@@ -114,14 +122,18 @@ def main(split: str, more: bool) -> None:
     for example, scene in zip(scenes.values(), matches, strict=True):
         show(f"… on {example.name}", [scene], threshold)
     show("… with `--min-score 0.8`", matches, 0.8)
-    model, account = learned(scenes)
-    show("… after `learn` on these images", detected(scenes, model), threshold)
-    show("localmax", detected(scenes, method="localmax"), HARBOUR.settings.localmax.threshold)
-    show("blobs in the same water mask", *tuned_blobs(scenes))
+    others = summarise(detected(scenes_of(split, False)), threshold)
+    ships = round(others.recall * others.truths)
+    account = f"In the {others.scenes} other scenes it finds {ships} of {others.truths} ships, "
+    account += f"and {others.found - ships} false ones."
     if more:
+        model, learning = learned(scenes)
+        account += f"\n\n{learning}"
+        show("… after `learn` on these images", detected(scenes, model), threshold)
+        show("localmax", detected(scenes, method="localmax"), HARBOUR.settings.localmax.threshold)
+        show("blobs in the same water mask", *tuned_blobs(scenes))
         show("harbour in chunks of 256 px", detected(scenes, chunk=256), threshold)
         show("harbour with the published terms alone", detected(scenes, set=PUBLISHED), threshold)
-        show("harbour on all other scenes", detected(scenes_of(split, False)), threshold)
     print(f"\n{account}\n\n{megapixels:.2f} megapixels in one process: ", end="")
     print(f"{wall / megapixels:.1f} s a megapixel, {cpu / megapixels:.1f} s of CPU")
 

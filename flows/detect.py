@@ -29,6 +29,7 @@ def detect_flow(
     surface: str | None = None,
     cityjson: str | None = None,
     format: str | None = None,
+    water: str | None = None,
 ) -> DetectSummary:
     """Find the objects in a scene and write their table.
 
@@ -48,6 +49,7 @@ def detect_flow(
         aoi,
         exports,
         format,
+        water,
         work=work,
         workers=workers,
         scheduler=scheduler,
@@ -71,6 +73,7 @@ def run_request(request: DetectRequest, driver: Driver) -> DetectSummary:
             request.workers,
             request.scheduler,
             format=request.format,
+            water=request.water and redact_url(request.water),
             **{name: redact_url(place) for name, place in wanted_exports(request.exports).items()},
         )
 

@@ -31,6 +31,7 @@ def detect(
     model: Location | Model = DEFAULT_MODEL,
     *,
     aoi: Any = None,
+    water: Any = None,
     min_score: float | None = None,
     gsd: float | None = None,
     bands: Sequence[int] | int | str | None = None,
@@ -64,6 +65,7 @@ def detect(
         scene: A raster's path or URL, or an xarray DataArray.
         model: A built-in model's name, a model's folder, or a loaded model.
         aoi: Polygons to search in: a file, a GeoDataFrame or a shapely geometry.
+        water: Polygons of the water, likewise, in place of the estimate that `harbour` makes.
         min_score: The lowest score to keep; by default the model's threshold.
         gsd: The pixel size in metres, for an image without a CRS.
         bands: Red, green and blue, or one band, counted from 1.
@@ -104,7 +106,7 @@ def detect(
         return found
 
     with _work_folder(work) as folder:
-        open_run = partial(open_detection, scene, model, checked, folder, aoi, exports)
+        open_run = partial(open_detection, scene, model, checked, folder, aoi, exports, water=water)
         return detect_scene(open_run, partial(_workers, workers, scheduler), publish, Driver())
 
 

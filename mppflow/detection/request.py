@@ -36,21 +36,20 @@ def open_detection(
     aoi: Any = None,
     exports: Exports | None = None,
     output: str | None = None,
+    water: Any = None,
 ) -> DetectionRun:
     """Open the model, the scene and the area of interest, and refuse whatever cannot work."""
     wanted = wanted_exports(exports or {})
     files = {f"the file of --{name}": location for name, location in wanted.items()}
-    check_distinct(
-        {"the scene": source, "the area of interest": aoi, "the cloud mask": options.cloud_mask},
-        {"the output": output} | files,
-    )
+    areas = {"the area of interest": aoi, "the water": water, "the cloud mask": options.cloud_mask}
+    check_distinct({"the scene": source} | areas, {"the output": output} | files)
     model = options.applied_to(load_model(model))
     scene = open_scene_for(model, source, **options.reading)
-    if aoi is not None:
+    if aoi is not None or water is not None:
         from mppflow.tables.areas import read_aoi
 
-        aoi = read_aoi(aoi, scene.grid)
-    detection = DetectionRun(scene, model, options, work, aoi)
+        aoi, water = (None if one is None else read_aoi(one, scene.grid) for one in (aoi, water))
+    detection = DetectionRun(scene, model, options, work, aoi, water=water)
     for name, location in wanted.items():
         export_named(name).check(detection, location)
     return detection
@@ -116,6 +115,7 @@ class DetectRequest(FileRequest[DetectionRun, DetectSummary]):
     aoi: str | None = None
     exports: Exports = field(default_factory=dict)
     format: str | None = None  # a labelling tool's, in place of the table that the suffix names
+    water: str | None = None
 
     def run(self, driver: Driver | None = None) -> DetectSummary:
         driver = driver or Driver()
@@ -131,7 +131,7 @@ class DetectRequest(FileRequest[DetectionRun, DetectSummary]):
         if not self.scheduler:
             check_local_gpu(self.options)
         inputs = self.scene, self.model, self.options, self.work_folder, self.aoi
-        run = open_detection(*inputs, self.exports, self.output)
+        run = open_detection(*inputs, self.exports, self.output, self.water)
         if names_folder(self.output) and not self.format:
             check_outside(self.output, {"--work": self.work, **wanted_exports(self.exports)})
             run.folder = self.output

@@ -76,7 +76,8 @@ def detect_scene(
 class DetectionRun(Run):
     """One scene on its way to a table, with a method for each stage.
 
-    `work` is a folder that every worker can reach. `aoi` is in pixels of the scene's grid.
+    `work` is a folder that every worker can reach. `aoi` and `water` are in pixels of the scene's
+    grid.
     """
 
     def __init__(
@@ -88,18 +89,20 @@ class DetectionRun(Run):
         aoi: shapely.Geometry | None = None,
         to_zarr: bool = True,
         measures_coverage: bool = True,
+        water: shapely.Geometry | None = None,
     ) -> None:
         check_sampler(options, model)
         self.uses_gpus = uses_gpus(options, model)
         self.scene, self.model, self.options, self.aoi = scene, model, options, aoi
         self._root, self._to_zarr, self._measures_coverage = work, to_zarr, measures_coverage
+        self._water = water
         self.coverage: Coverage | None = None  # once it is scored
         bounds, reach = scene.grid.bounds, model.energy.reach
         self._context_radius = math.ceil(model.context_radius) if options.method == "mpp" else 0
         beyond_aoi = max(2 * reach, model.scoring.reach, self._context_radius)
         region = bounds if aoi is None else _box_round(aoi, beyond_aoi).clipped(bounds)
         tiling = lay_out_chunks(bounds, region, reach, options.chunk, options.halo)
-        self.map_builder = map_builder_for(model, scene, bounds, aoi)
+        self.map_builder = map_builder_for(model, scene, bounds, aoi, water)
         margin = self.map_builder.margin + 2 if self.map_builder else 0
         context = max(math.ceil(2 * model.scoring.reach), self._context_radius)
         self.tiling = replace(
@@ -259,6 +262,7 @@ class DetectionRun(Run):
             *(WORK_FORMAT, version("mppflow"), model.key, options.model_dump_json()),
             *(scene.fingerprint, scene.name, scene.datetime, self.tiling),
             None if self.aoi is None else self.aoi.wkb_hex,
+            *(() if self._water is None else [self._water.wkb_hex]),
         )
         work = Checkpoints.within(self._root, key)
         observe = partial(self.map_builder.sites, self._source) if self.map_builder else None

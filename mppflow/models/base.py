@@ -64,6 +64,7 @@ class Evidence(Settings):
 
     # Whether `map_builder` sees the area of interest alone, which then masks out other land cover.
     surveys_aoi: ClassVar[bool] = False
+    takes_water: ClassVar[bool] = False  # whether `map_builder` takes the user's polygons of it
 
     @property
     def height_units(self) -> str | None:

@@ -122,10 +122,16 @@ def _predictor(
 
 
 def map_builder_for(
-    model: Model, ground: RasterReader, bounds: Window, aoi: "shapely.Geometry | None" = None
+    model: Model,
+    ground: RasterReader,
+    bounds: Window,
+    aoi: "shapely.Geometry | None" = None,
+    water: "shapely.Geometry | None" = None,
 ) -> MapBuilder | None:
     """Return what makes the maps of a model without a network; None for one with a network."""
     settings = model.settings
+    if water is not None and not (settings.evidence and settings.evidence.takes_water):
+        raise SettingsError(f"{model.title} does not look for water: give the polygons as --aoi")
     if settings.evidence is None:
         return None
     if aoi is not None and not aoi.is_empty and settings.evidence.surveys_aoi:
@@ -134,7 +140,8 @@ def map_builder_for(
         ground = masked = MaskedReader(ground, bounds, aoi)
         bounds = masked.bounds
     view = settings.resolution, settings.sizes.ranges, settings.shape
-    return settings.evidence.map_builder(ground, bounds, *view)
+    known = {} if water is None else {"water": water}
+    return settings.evidence.map_builder(ground, bounds, *view, **known)
 
 
 def sampler_of(energy: Energy, kind: str = "auto", device: str = "cpu") -> Sampler:

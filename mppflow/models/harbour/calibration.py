@@ -4,6 +4,7 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 from numpy.typing import NDArray
 
 from mppflow.models.base import RasterReader
@@ -12,10 +13,13 @@ from mppflow.models.harbour.water import (
     Cells,
     WaterRule,
     cells_of,
+    cells_within,
     doubled,
+    main_waters,
     shore_of,
     stretches_of,
     water_of,
+    water_within,
 )
 from mppflow.shapes import Window
 
@@ -76,6 +80,8 @@ ROUGH_CELL = 16.0  # the variance that ripples and compression may reach in any 
 AMPLE = 1 / 16  # this share of a small scene is large enough, whatever its area
 ROUGHER = 2.0  # a stretch may have this many times the variance of the scene's main water
 
+DIMMEST_WHITE = 150.0  # a scene whose brightest hundredth is darker shows nothing white
+
 
 class Survey(NamedTuple):
     water: WaterRule
@@ -83,24 +89,37 @@ class Survey(NamedTuple):
 
 
 def survey_scene(
-    settings: ContrastEvidence, ground: RasterReader, bounds: Window, resolution: float
+    settings: ContrastEvidence,
+    ground: RasterReader,
+    bounds: Window,
+    resolution: float,
+    known_water: shapely.Geometry | None = None,
 ) -> Survey:
     """Estimate the rule for water, and the classes of grey by the water, from a sample."""
-    patches = [ground.read(window) for window in _sample(bounds)]
+    windows = _sample(bounds) if known_water is None else _sample_of_water(bounds, known_water)
+    patches = [ground.read(window) for window in windows]
     cells = [cells_of(*patch) for patch in patches]
     rule = _water_rule(settings, cells, resolution)
+    if settings.water_odds is not None and known_water is None:
+        rule = _with_odds(rule, cells, settings.water_odds)
     masked, everywhere = np.zeros((2, WHITE + 1), np.intp)
-    for (pixels, valid), part in zip(patches, cells, strict=True):
+    for window, (pixels, valid), part in zip(windows, patches, cells, strict=True):
         grey = grey_of(pixels, settings.grey)
         everywhere += histogram_of(grey[valid])
-        if settings.water and (water := water_of(part, rule)).any():
+        if not settings.water:
+            continue
+        if known_water is None:
+            water = water_of(part, rule)
+        else:
+            water = water_within(part, cells_within(known_water, window), rule)
+        if water.any():
             masked += histogram_of(
                 grey[valid & doubled(shore_of(part, water)[0] <= settings.shore)]
             )
-    if settings.water and everywhere.any() and not masked.any():
+    if settings.water and known_water is None and everywhere.any() and not masked.any():
         logging.getLogger(__name__).warning(
             "a sample of the scene shows no calm, dark water, and boats are sought only by it: "
-            "if there is some, raise evidence.water_variance, or --set evidence.water=false"
+            "if there is some, give its outline with --water, or --set evidence.water=false"
         )
     return Survey(rule, levels_of(masked if masked.any() else everywhere))
 
@@ -119,6 +138,27 @@ def _sample(bounds: Window) -> list[Window]:
         for top, bottom in spans(bounds.height)
         for left, right in spans(bounds.width)
     ]
+
+
+def _sample_of_water(bounds: Window, water: shapely.Geometry) -> list[Window]:
+    """Patches spread evenly among those that hold some of the water."""
+    tiles = [tile.clipped(bounds).aligned(2) for tile in bounds.tiles(PATCH)]
+    shapely.prepare(water)
+    wet = np.flatnonzero(shapely.intersects(water, shapely.box(*np.transpose(tiles))))
+    return [tiles[index] for index in wet[:: len(wet) // PATCHES**2 + 1]] or _sample(bounds)
+
+
+def _with_odds(rule: WaterRule, cells: list[Cells], least_odds: float) -> WaterRule:
+    """Ask that stretches look like water, or have the colour of the largest that does."""
+    greys = np.concatenate([part.colour.mean(axis=0)[np.isfinite(part.variance)] for part in cells])
+    white = max(float(np.quantile(greys, 0.99)) if len(greys) else 0, DIMMEST_WHITE)
+    rule, largest = rule._replace(white=white, least_odds=least_odds), 0
+    for part in cells:
+        stretches = stretches_of(part, rule)
+        area = stretches.area * main_waters(part, stretches, rule)
+        if area.max() > largest:
+            rule, largest = rule._replace(colour=tuple(stretches.colour[area.argmax()])), area.max()
+    return rule
 
 
 def _water_rule(settings: ContrastEvidence, cells: list[Cells], resolution: float) -> WaterRule:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -26,6 +27,15 @@ from mppflow.energy.terms.data import separation
 from mppflow.models.base import RasterReader, maps_from_proposals
 from mppflow.models.harbour.calibration import Survey, grey_of
 from mppflow.models.harbour.settings import ContrastEvidence
+from mppflow.models.harbour.template import (
+    ACROSS,
+    BERTH,
+    GREY,
+    SLOPE_X,
+    SLOPE_Y,
+    WETNESS,
+    template_fit,
+)
 from mppflow.models.harbour.terms import (
     DETAIL,
     FLUX,
@@ -39,16 +49,17 @@ from mppflow.models.harbour.terms import (
 from mppflow.models.harbour.water import (
     berth_angles,
     cells_of,
+    cells_within,
     doubled,
     halved,
     shore_of,
     water_of,
+    water_within,
     wetness_of,
 )
 from mppflow.shapes import MarkRanges, Window
 
-GREY, SLOPE_X, SLOPE_Y, BERTH, WETNESS = range(5)  # the layers
-RING, THRESHOLD, IS_BOX, IS_PRINTED, SIGN, DARK, BRIGHT = range(7)  # the parameters
+RING, THRESHOLD, IS_BOX, IS_PRINTED, SIGN, DARK, BRIGHT, TEMPLATE = range(8)  # the parameters
 
 LEAST_PIXELS, LEAST_VARIANCE = 3, 1.0
 POINTS, INNER_POINTS = 32, 24  # on the outline, and within it
@@ -133,7 +144,10 @@ def _along_axis(values: Any, y: Outline) -> tuple[float, float]:
 
 
 def contrast_probe(values: Any, y: Outline, parameters: Any, measures: Any) -> float:
-    """Measure an outline's contrast, edges and water, as `terms` lists them."""
+    """Measure an outline's contrast, edges and water, as `terms` lists them.
+
+    With a template, the logit is its fit.
+    """
     is_box, is_printed = parameters[IS_BOX] > 0, parameters[IS_PRINTED] > 0
     inside = sums_within(values, GREY, y, 0.0, is_box)
     ring = without(sums_within(values, GREY, y, parameters[RING], is_box), inside)
@@ -157,8 +171,11 @@ def contrast_probe(values: Any, y: Outline, parameters: Any, measures: Any) -> f
         measures[OFF_BERTH] = abs((y.angle - berth + math.pi / 2) % math.pi - math.pi / 2)
     ground = parameters[DARK] if sign > 0 else parameters[BRIGHT]
     highlight = sign * (mean - ground) + 2 * math.sqrt(variance)
-    measures[HIGHLIGHT] = highlight / (parameters[BRIGHT] - parameters[DARK])
-    return y.logit
+    gap = parameters[BRIGHT] - parameters[DARK]
+    measures[HIGHLIGHT] = highlight / gap
+    if len(parameters) == TEMPLATE:
+        return y.logit
+    return template_fit(values, y, ground, sign * gap, parameters[TEMPLATE:])
 
 
 BLUR, BLUR_RADIUS = 0.55, 2
@@ -288,6 +305,7 @@ class ContrastMapBuilder:
     bounds: Window
     ranges: MarkRanges
     shape: str
+    known_water: shapely.Geometry | None = None  # the user's, in pixels
 
     @property
     def margin(self) -> int:
@@ -324,21 +342,28 @@ class ContrastMapBuilder:
     def _waters_in(
         self, ground: RasterReader, seen: Window, part: Window
     ) -> tuple[np.ndarray, ...]:
+        known = None if self.known_water is None else cells_within(self.known_water, seen)
+        if known is not None and not known.any():
+            return ()
         pixels, valid = ground.read(seen)
-        cells = cells_of(pixels, valid)
-        if not (water := water_of(cells, self.survey.water)).any():
+        cells, rule = cells_of(pixels, valid), self.survey.water
+        water = water_of(cells, rule) if known is None else water_within(cells, known, rule)
+        if not water.any():
             return ()
         distance, colour = shore_of(cells, water)
+        mask = distance <= self.settings.shore if known is None else known
         grey = halved(grey_of(pixels, self.settings.grey))
         berth = berth_angles(grey, water, self.settings.dock_reach / 2)
         inner = Window(*(edge // 2 for edge in part)).slices_in(Window(*(e // 2 for e in seen)))
         wetness = wetness_of(pixels[part.slices_in(seen)], colour[:, *inner])
-        return doubled(distance[inner] <= self.settings.shore), doubled(berth[inner]), wetness
+        return doubled(mask[inner]), doubled(berth[inner]), wetness
 
     @property
     def _reach(self) -> int:
         """How far from a centre the probe's pixels lie. Even."""
         beyond = max(self.settings.ring * math.sqrt(2), max(AHEAD), BLUR_RADIUS) + 2
+        if self.settings.template:
+            beyond = max(beyond, (max(ACROSS) - 1) * self.ranges.longest_diagonal / 2 + 4)
         return 2 * math.ceil((self.ranges.longest_diagonal / 2 + beyond) / 2)
 
     @property
@@ -351,4 +376,5 @@ class ContrastMapBuilder:
             settings.distance == "printed",
             SIGNS[settings.polarity],
             *levels,
+            *(settings.template or ()),
         )

@@ -1,12 +1,14 @@
 """Objects that stand out from what is round them, such as hulls on water."""
 
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
+import shapely
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
 
 from mppflow.errors import SettingsError
 from mppflow.models.base import Evidence, MapBuilder, RasterReader
+from mppflow.models.harbour.template import WEIGHTS
 from mppflow.shapes import MarkRanges, Window
 
 USUAL_WIDTH = 7.0  # pixels, in the middle of the range: what rings and radii are meant for
@@ -27,6 +29,10 @@ class ContrastEvidence(Evidence):
     water_variance: PositiveFloat | None = None  # the most; by default from the scene's water
     shore: float = Field(default=28.0, ge=0, le=96)  # the mask's dilation, in pixels
     dock_reach: float = Field(default=40.0, ge=0, le=96)  # r_g, in pixels; 0 looks for no docks
+    water_odds: float | None = None  # the least log-odds that a stretch is water, by its looks
+    template: tuple[float, ...] | None = None  # the weights of `template.template_fit`
+
+    takes_water: ClassVar[bool] = True
 
     @field_validator("grey")
     @classmethod
@@ -34,6 +40,13 @@ class ContrastEvidence(Evidence):
         if not any(grey):
             raise ValueError("give red, green or blue a share above 0")
         return grey
+
+    @field_validator("template")
+    @classmethod
+    def _is_whole(cls, weights: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if weights and len(weights) != WEIGHTS:
+            raise ValueError(f"a template has {WEIGHTS} weights: copy it again, or leave it out")
+        return weights
 
     @model_validator(mode="after")
     def _has_a_threshold(self) -> Self:
@@ -58,6 +71,7 @@ class ContrastEvidence(Evidence):
         resolution: float,
         ranges: MarkRanges,
         shape: str,
+        water: shapely.Geometry | None = None,
     ) -> MapBuilder:
         from mppflow.models.harbour.calibration import survey_scene
         from mppflow.models.harbour.maps import ContrastMapBuilder
@@ -68,8 +82,10 @@ class ContrastEvidence(Evidence):
             )
         if ranges.min_width > ranges.max_length:
             raise SettingsError("every width is over every length: check --width and --length")
-        survey = survey_scene(self, ground, bounds, resolution)
-        return ContrastMapBuilder(self, survey, bounds, ranges, shape)
+        if water is not None and not self.water:
+            raise SettingsError("with evidence.water=false no water is used: leave out --water")
+        survey = survey_scene(self, ground, bounds, resolution, water)
+        return ContrastMapBuilder(self, survey, bounds, ranges, shape, water)
 
 
 EVIDENCE = ContrastEvidence

@@ -62,6 +62,12 @@ def plainness(y: Item, enough: Value = 0.49) -> Value:
     return relu(enough - detail(y))
 
 
+@term(is_data=True)
+def hull_template(y: Item) -> Value:
+    """A reward for the fit of the evidence's template of a hull."""
+    return -y.logit
+
+
 @term()
 def narrowness(y: Item, width: Value = 5.0) -> Value:
     """The log of the factor by which an object is narrower than `width` pixels."""

@@ -7,13 +7,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 from numpy.typing import NDArray
 from scipy import ndimage
+
+from mppflow.shapes import Window
 
 OPEN_WATER = 10  # this many times the least area is water, however rough
 POND = 1 / 8  # and this share of it will do, with the colour of other water
 SAME_COLOUR = 6.0  # grey levels, in every band
 RIPPLES = 9  # they may multiply the variance of a calm cell by this
+OPEN_SEA = 0.75  # a stretch that fills this share of the view is water, whatever its looks
 
 
 class WaterRule(NamedTuple):
@@ -23,6 +27,9 @@ class WaterRule(NamedTuple):
     roughest_cell: float  # a variance above this is an edge or a texture, and bounds a stretch
     roughest: float  # of a whole stretch
     least_cells: float
+    white: float = 255.0  # the level of the scene's brightest things
+    least_odds: float = -np.inf  # of `water_odds`
+    colour: tuple[float, ...] = ()  # of the scene's main water, where odds are asked for
 
 
 class Cells(NamedTuple):
@@ -60,6 +67,14 @@ def cells_of(pixels: np.ndarray, valid: np.ndarray) -> Cells:
     return Cells(halved(bands), mean, variance)
 
 
+def cells_within(area: shapely.Geometry, window: Window) -> NDArray[np.bool_]:
+    """Return which cells of a window with even edges have their centre in an area."""
+    y, x = np.ogrid[window.top + 1 : window.bottom : 2, window.left + 1 : window.right : 2]
+    near = area & shapely.box(*window)
+    shapely.prepare(near)
+    return shapely.intersects_xy(near, x, y)
+
+
 def stretches_of(cells: Cells, rule: WaterRule) -> Stretches:
     """Label the connected dark and smooth cells.
 
@@ -76,17 +91,54 @@ def stretches_of(cells: Cells, rule: WaterRule) -> Stretches:
     return Stretches(numbers, area, variance, np.column_stack(colour))
 
 
+def water_odds(stretches: Stretches, white: float) -> NDArray[np.float64]:
+    """Return the log-odds that each stretch is water rather than asphalt, lawn or shadow.
+
+    Water bears no stains or markings, reflects less than any paving, absorbs red, and is wide.
+    The weights are a logistic regression on the stretches of DOTA's training scenes.
+    """
+    _, area, variance, colour = stretches
+    grey = colour.mean(axis=1) + 10  # the offsets keep noise from counting in the darkest
+    return (
+        -1.52 * np.log(variance + 0.5)
+        - 4.39 * np.log(grey / (white + 10))
+        + 9.42 * (colour[:, 1] - colour[:, 0]) / grey
+        + 0.64 * np.log(np.maximum(area, 1))
+        - 8.33
+    )
+
+
+def main_waters(cells: Cells, stretches: Stretches, rule: WaterRule) -> NDArray[np.bool_]:
+    """Return which stretches are water in their own right."""
+    size, is_smooth = stretches.area / rule.least_cells, stretches.variance <= rule.roughest
+    is_sea = stretches.area > OPEN_SEA * np.isfinite(cells.variance).sum()
+    is_likely = is_sea | (water_odds(stretches, rule.white) >= rule.least_odds)
+    return is_likely & ((size >= OPEN_WATER) | (size >= 1) & is_smooth)
+
+
 def water_of(cells: Cells, rule: WaterRule) -> NDArray[np.bool_]:
     """Return which cells are water."""
-    numbers, area, variance, colour = stretches_of(cells, rule)
-    size, is_smooth = area / rule.least_cells, variance <= rule.roughest
-    is_water = (size >= OPEN_WATER) | (size >= 1) & is_smooth
-    ponds = np.flatnonzero((size >= POND) & is_smooth)  # such as basins that docks cut off
-    unlike = np.abs(colour[ponds, None] - colour[is_water]).max(axis=2)
+    numbers, area, variance, colour = stretches = stretches_of(cells, rule)
+    is_water = main_waters(cells, stretches, rule)
+    # Such as basins that docks cut off.
+    ponds = np.flatnonzero((area >= POND * rule.least_cells) & (variance <= rule.roughest))
+    known = np.vstack([colour[is_water], np.reshape(rule.colour, (-1, 3))])
+    unlike = np.abs(colour[ponds, None] - known).max(axis=2)
     is_water[ponds] |= (unlike <= SAME_COLOUR).any(axis=1)
     if not is_water.any():
         return is_water[numbers]
     return _with_ripples(cells, is_water[numbers], colour[(area * is_water).argmax()], rule)
+
+
+def water_within(cells: Cells, inside: NDArray[np.bool_], rule: WaterRule) -> NDArray[np.bool_]:
+    """Return the open water among cells that are known to be water, boats or docks."""
+    inside = inside & np.isfinite(cells.variance)
+    if not inside.any():
+        return inside
+    # In a chop none is calm, and the smoothest quarter is taken.
+    roughest = max(rule.roughest_cell, np.quantile(cells.variance[inside], 0.25))
+    is_calm = inside & (cells.variance <= roughest)
+    return is_calm & (cells.mean <= max(rule.brightest, np.median(cells.mean[is_calm])))
 
 
 def _with_ripples(

@@ -6,14 +6,18 @@ import geopandas
 import numpy as np
 import pytest
 import rasterio
+import shapely
 from models.harbour.waterside import HARBOUR, Ground, inside
 from PIL import Image
 from scipy.spatial import cKDTree
 
 import mppflow
+from mppflow.energy.item import LOGIT
 from mppflow.energy.probes import probed
 from mppflow.errors import SettingsError
 from mppflow.evaluation.detections import match_outlines, summarise
+from mppflow.models.harbour.maps import DARK, TEMPLATE
+from mppflow.models.harbour.template import readings_of
 from mppflow.sampler.compiled.sampler import CompiledSampler
 from mppflow.shapes import Window
 from mppflow.simulation.canvas import Canvas
@@ -46,6 +50,35 @@ def test_a_marina(marina, chunk):
     mask = ground.map_builder().waters(ground, ground.bounds).mask
     assert mask[found.row.astype(int), found.col.astype(int)].all()
     assert not mask[:30].any()  # where the white cars are
+
+
+def test_boats_are_sought_in_the_users_water_alone(run, tmp_path):
+    simulate_scene(scene := tmp_path / "s.tif", 192, "harbour")
+    truth = geopandas.read_parquet(tmp_path / "s.truth.parquet")
+    with rasterio.open(scene) as image:
+        left, bottom, right, top = image.bounds
+    basin = shapely.box(left, bottom, left + 0.6 * (right - left), top - 33)
+    geopandas.GeoSeries([basin], crs=truth.crs).to_crs(4326).to_file(water := tmp_path / "w.gpkg")
+    options = "-o", tmp_path / "s.parquet", "--water", water, "--workers", 0
+    run("detect", scene, "--model", "harbour", *options)
+    found = mppflow.read_table(tmp_path / "s.parquet")
+    assert found.centroid.within(basin.buffer(1)).all()
+    assert len(truth) > len(found) >= 0.8 * truth.centroid.within(basin).sum() > 10
+    with pytest.raises(SettingsError, match="give the polygons as --aoi"):
+        mppflow.detect(scene, "plantation", water=basin)
+
+
+def test_the_probe_weighs_the_readings_that_the_template_is_fitted_to():
+    pixels, boats = marina_block(0, 0, 0)
+    sites = Ground(pixels[:160, :160]).sites()
+    layers, boats = sites.layers, boats[Window(0, 0, 160, 160).contains(boats)]
+    dark, bright = layers.parameters[DARK:TEMPLATE]
+    placed = boats - (layers.left, layers.top, 0, 0, 0)
+    readings = readings_of(layers.values, placed, dark, bright - dark)
+    fits = probed(sites.probing(), boats)[:, LOGIT]
+    np.testing.assert_allclose(fits, (readings @ layers.parameters[TEMPLATE:]).max(0), atol=1e-4)
+    across = probed(sites.probing(), boats + np.array([0, 0, 0, 0, np.pi / 2]))[:, LOGIT]
+    assert (fits > across).mean() > 0.9
 
 
 def test_the_network_finds_the_simulated_boats_too(tmp_path):

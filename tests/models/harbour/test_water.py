@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from models.harbour.waterside import Ground
+import shapely
+from models.harbour.waterside import HARBOUR, Ground
 
 from mppflow.energy.item import MEASURE_COLUMN
 from mppflow.energy.probes import probed
 from mppflow.models.harbour.maps import OFF_BERTH
+from mppflow.models.inference import map_builder_for
 
 
 @pytest.mark.parametrize("changes", [{}, {"evidence.water_variance": 0.7}])
@@ -43,3 +45,31 @@ def test_open_water_gives_no_heading():
     ground = Ground(np.random.default_rng(0).normal(40, 0.7, (200, 200)))
     waters = ground.map_builder().waters(ground, ground.bounds)
     assert waters.mask.all() and np.isnan(waters.berth).all()
+
+
+def lot(colour, deviation):
+    """A smooth stretch of one colour, between a rough yard and a white roof."""
+    random = np.random.default_rng(0)
+    pixels = np.add(colour, random.normal(0, deviation, (200, 200, 1)))
+    pixels[:, 120:] = random.normal(150, 25, (200, 80, 1))
+    pixels[:, 180:] = 230
+    return Ground(pixels)
+
+
+@pytest.mark.parametrize(
+    ("colour", "deviation", "is_water"),
+    [((35, 55, 50), 1.5, True), ((45, 45, 45), 1.2, True), ((95, 94, 92), 2.5, False)],
+)
+def test_asphalt_is_no_water_though_nothing_is_darker(colour, deviation, is_water):
+    ground = lot(colour, deviation)
+    for changes, expected in ({}, is_water), ({"evidence.water_odds": None}, True):
+        mask = ground.map_builder(changes).waters(ground, ground.bounds).mask
+        assert (mask[:, :110] == expected).all()
+
+
+@pytest.mark.parametrize("deviation", [2.5, 15])
+def test_the_users_polygons_are_the_mask_however_the_water_looks(deviation):
+    ground = lot((95, 94, 92), deviation)
+    builder = map_builder_for(HARBOUR, ground, ground.bounds, water=shapely.box(10, 20, 100, 150))
+    mask = builder.waters(ground, ground.bounds).mask
+    assert mask[20:150, 10:100].all() and mask.sum() == 130 * 90
