@@ -63,7 +63,7 @@ def test_the_smeared_date_is_counted_too_low_and_the_review_shows_it(steps, fold
 
 
 def test_a_promoted_model_counts_that_date_better(steps, folder):
-    verdict, date = printed_by(steps, "relearn --catalog archive"), tutorial.REVIEWED_DATE
+    verdict, date = printed_by(steps, "--network-steps 50"), tutorial.REVIEWED_DATE
     [before] = counts_of(steps, "--estimate").objects
     after = counts_of(steps, "query archive").set_index("date").objects[date]
     assert "held-back cells" in verdict

@@ -15,7 +15,7 @@ import geopandas
 import shapely
 
 PAGE = Path(__file__).parents[1] / "docs" / "tutorial.md"
-REVIEWED_DATE, REVIEWED_CELLS = "2024-06-01", 30  # as the page's text says
+REVIEWED_DATE, REVIEWED_CELLS = "2024-06-01", 40  # as the page's text says
 # What is typed after a prompt, and the output that the page shows for it.
 STEP = re.compile(r"^((?:\$|>>>) .*\n)((?:(?!\$ |>>> |```).*\n)*)", re.MULTILINE)
 PROGRESS = re.compile(r"^([a-z -]+: \d+/\d+|compiling for .*)\n", re.MULTILINE)
