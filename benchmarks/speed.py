@@ -29,7 +29,6 @@ from mppflow.execution.executor import usual_worker_count
 
 GIB = 2**30
 GROUNDS = {"town": 1.0, "countryside": 0.02}  # by their share of town
-NETWORK_STEPS = ("network",)
 MEGAPIXELS_A_MILLION_KM2 = 4e6  # at 0.5 m
 
 
@@ -82,7 +81,7 @@ def print_steps(runs: dict[str, Run], megapixels: float) -> None:
     """Print the core-seconds a megapixel of each step, with a column for each run."""
     columns = []
     for run in runs.values():
-        network = sum(run.steps.get(step, 0) for step in NETWORK_STEPS)
+        network = run.steps["network"]
         rest = {"start-up and scheduling": run.core_seconds - sum(run.steps.values())}
         columns.append(run.steps | rest | {"all but the network": run.core_seconds - network})
     print(f"\n| core-seconds a megapixel | {' | '.join(runs)} |\n|---|{'---|' * len(runs)}")
