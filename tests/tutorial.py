@@ -26,7 +26,7 @@ def shown():
     return STEP.findall(PAGE.read_text())
 
 
-def follow(folder, while_viewing=lambda address: None):
+def follow(folder, while_viewing=None):
     """Run every step in a folder, and return each with what it printed."""
     names, steps = {}, []
     with chdir(folder):
@@ -76,15 +76,17 @@ def _view_and_review(typed, while_viewing):
             printed = server.stdout.readline()
             assert printed.startswith("http://127.0.0.1:"), printed
             printed += server.stdout.readline()
-            _review(address := printed.split()[0])
-            while_viewing(address)
+            _review(printed.split()[0], while_viewing)
         finally:
             server.terminate()
     return re.sub(r"token=\S+", "token=…", printed)
 
 
-def _review(address):
-    """Answer from the simulation's truth, by the requests that the page makes."""
+def _review(address, while_viewing):
+    """Answer from the simulation's truth, by the requests that the page makes.
+
+    `while_viewing` is called once, in the second half, when a cell worth a picture is on offer.
+    """
     root, token = address.split("?")
     opener = build_opener(ProxyHandler({}))
 
@@ -96,8 +98,11 @@ def _review(address):
     truth = geopandas.read_parquet(f"scenes/{REVIEWED_DATE}.truth.parquet")
     outlines = truth.geometry.to_crs(4326).to_numpy()
     sample = post("sample", start=REVIEWED_DATE, end=REVIEWED_DATE)["sample"]
-    for _ in range(REVIEWED_CELLS):
+    for left in reversed(range(REVIEWED_CELLS)):
         offer = post("next", sample=sample)["offer"]
+        if while_viewing and left < REVIEWED_CELLS / 2 and (len(offer["objects"]) > 5 or not left):
+            while_viewing(address)
+            while_viewing = None
         inside = shapely.box(*offer["cell"]).contains(shapely.centroid(outlines))
         objects = [
             {"outline": outline.exterior.coords[:4], "kind": "large" if length > 7 else "car"}
