@@ -131,10 +131,7 @@ class RasterFile:
         if self.label.lower().endswith(_ARCHIVES):
             return f"{self.label} is an archive, and only zip files are read in place: unpack it"
         if self.label.lower().endswith(_VIDEO):
-            return (
-                f"{self.label} is a video: give `mppflow track` a folder of its frames, "
-                "from ffmpeg -i VIDEO frames/%06d.png"
-            )
+            return f"{self.label} is a video: give it to `mppflow track`, alone"
         return f"{self.label} is not a raster image: give a GeoTIFF, JPEG 2000, PNG, JPEG or VRT"
 
     def _describe(self, dataset: Any) -> Header:

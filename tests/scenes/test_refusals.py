@@ -139,4 +139,4 @@ def test_several_scenes_or_a_video_are_sent_to_their_commands(tmp_path, caplog):
     assert "one at a time" in caplog.text
     assert "mppflow ingest" in refusal(tmp_path / "*.tif")
     (tmp_path / "flight.mp4").write_bytes(bytes(64))
-    assert "ffmpeg" in refusal(tmp_path / "flight.mp4")
+    assert "mppflow track" in refusal(tmp_path / "flight.mp4")
