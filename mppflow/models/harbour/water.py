@@ -138,7 +138,7 @@ def water_within(cells: Cells, inside: NDArray[np.bool_], rule: WaterRule) -> ND
     # In a chop none is calm, and the smoothest quarter is taken.
     roughest = max(rule.roughest_cell, np.quantile(cells.variance[inside], 0.25))
     is_calm = inside & (cells.variance <= roughest)
-    return is_calm & (cells.mean <= max(rule.brightest, np.median(cells.mean[is_calm])))
+    return is_calm & (cells.mean <= np.maximum(rule.brightest, np.median(cells.mean[is_calm])))
 
 
 def _with_ripples(
