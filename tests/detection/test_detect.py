@@ -149,7 +149,8 @@ def test_the_searched_area_is_the_valid_ground_within_the_aoi(run, tmp_path, lef
 
 
 @pytest.mark.parametrize(
-    "model, is_named", [("vehicles", True), ("harbour", True), ("trees", False)]
+    "model, is_named",
+    [("vehicles", True), ("harbour", True), ("trees", False), ("vehicles-open", False)],
 )
 def test_the_closing_line_names_a_models_restriction(run, tmp_path, model, is_named):
     scene = write_scene(tmp_path / "s.tif", np.full((64, 64, 3), 90, np.uint8))

@@ -35,6 +35,15 @@ def test_the_built_in_model_is_small_and_states_its_terms():
     assert "academic use only" in model.card.lower()
 
 
+def test_the_open_model_is_like_the_default_one_but_for_its_terms():
+    model, usual = load_model("vehicles-open"), load_model()
+    for name in "architecture", "classes", "label", "resolution", "sizes":
+        assert getattr(model.settings, name) == getattr(usual.settings, name)
+    assert model.int8 and model.screening and model.settings.screening
+    assert "academic" not in model.card.lower()
+    assert all(words in model.card for words in ("CC BY 4.0", "second hand", "model-labelled"))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_settings_saved_on_windows_load(folder, encoding):
     text = (folder / "model.toml").read_text()
