@@ -136,7 +136,7 @@ def water_within(cells: Cells, inside: NDArray[np.bool_], rule: WaterRule) -> ND
     if not inside.any():
         return inside
     # In a chop none is calm, and the smoothest quarter is taken.
-    roughest = max(rule.roughest_cell, np.quantile(cells.variance[inside], 0.25))
+    roughest = max(rule.roughest_cell, float(np.quantile(cells.variance[inside], 0.25)))
     is_calm = inside & (cells.variance <= roughest)
     return is_calm & (cells.mean <= np.maximum(rule.brightest, np.median(cells.mean[is_calm])))
 
