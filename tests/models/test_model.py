@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from mppflow import MppflowError, load_model
@@ -18,7 +20,7 @@ def test_a_saved_model_loads_unchanged(folder):
 
 
 def test_only_models_with_the_newer_settings_get_format_3(tmp_path):
-    old = load_model("boats")
+    old = load_model(Path(__file__).parents[1] / "promises/format-1/model")
     old.save(tmp_path / "old")
     text = (tmp_path / "old/model.toml").read_text()
     assert "format = 1" in text and "classes" not in text and "normalisation" not in text
