@@ -8,7 +8,7 @@ frames on those frames themselves. --model leaves out the other models' real row
 
 On KIT the baseline also runs on frames that are registered by all their edges, not by the ground.
 That holds Street02's roofs still, so that dropping still tracks drops its dormers. The
-built-in calibrations are the ones printed last, which leave out the right half of Street02.
+calibrations that are printed last leave out the right half of Street02, as the built-in ones did.
 """
 
 import os
@@ -54,14 +54,14 @@ KNOBS = {
     "wpafb": Knobs(-1.65, 1.0, 1.2, 0.08, 2.5, 2, 10, 6),
     "wpafb_aoi02 movers": Knobs(-1.3, 0.6, 0.03, 0.08, 4, 4, 3, 3),
     "wpafb_aoi02 movers-lrt": Knobs(-1.6, 1.0, 0.03, 0.08, 5, 4, 3, 6),
-    "kit_MunichCrossroad01 vehicles": Knobs(-1.0, 1.0, 0.1, 0.08, 4, 4, 4, 0),
-    "kit_MunichStreet02 vehicles": Knobs(-0.4, 0.3, 0.3, 0.04, 4, 2, 4, 0),
+    "kit_MunichCrossroad01 vehicles": Knobs(-0.4, 1.5, 0.1, 0.08, 4, 4, 3, 0),
+    "kit_MunichStreet02 vehicles": Knobs(-0.4, 0.3, 0.1, 0.08, 4, 1, 6, 0),
     "kit_MunichCrossroad01 movers": Knobs(-1.0, 0.6, 0.3, 0, 3.2, 4, 2, 6),
     "kit_MunichStreet02 movers": Knobs(-1.5, 0.6, 1.2, 0.04, 2.5, 1, 6, 6),
     "kit_MunichCrossroad01 movers edges": Knobs(-1.5, 0.6, 0.3, 0, 3.2, 4, 3, 6),
     "kit_MunichStreet02 movers edges": Knobs(-1.7, 0.6, 0.6, 0.04, 2.5, 1, 4, 6),
-    "kit_MunichCrossroad01 vehicles edges": Knobs(-0.7, 0.6, 0.1, 0.08, 4, 4, 6, 0),
-    "kit_MunichStreet02 vehicles edges": Knobs(-0.7, 0.6, 0.3, 0.04, 4, 1, 3, 3),
+    "kit_MunichCrossroad01 vehicles edges": Knobs(-0.4, 1.5, 0.1, 0.08, 4, 2, 3, 0),
+    "kit_MunichStreet02 vehicles edges": Knobs(-0.7, 0.3, 0.6, 0.04, 3.2, 1, 3, 3),
 }
 SPEED_FRAMES = 64
 STREET = "kit_MunichStreet02"

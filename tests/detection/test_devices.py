@@ -123,7 +123,8 @@ def test_without_memory_the_maps_come_from_smaller_windows(town, words):
         sites = network_maps(gpu, *town.read(seen), seen, keep, radius, "cuda").on_host()
         return sites.chosen(np.lexsort(sites.places.T))
 
-    whole, parts = maps_on(SmallGpu(10**6)), maps_on(small := SmallGpu(310**2, words))
+    small = SmallGpu((214 + radius) ** 2, words)  # which holds a quarter and its margin
+    whole, parts = maps_on(SmallGpu(10**6)), maps_on(small)
     assert small.done == 4 and len(whole.places) > 100
     np.testing.assert_array_equal(parts.places, whole.places)
     np.testing.assert_allclose(parts.logits, whole.logits, atol=0.05)
