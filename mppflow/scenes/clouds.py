@@ -28,7 +28,7 @@ def find_white(pixels: Pixels, valid: Mask, resolution: float) -> "WhiteCells | 
     from mppflow.scenes.convolution import cell_statistics  # here, since it loads numba
 
     pixels = np.require(pixels, np.uint8, ["C", "W"])
-    level, tint, detail = cell_statistics(pixels.reshape(len(pixels), -1))
+    level, tint, detail = cell_statistics(pixels.reshape(len(pixels), -1), CELL)
     metres = CELL * resolution
     side = max(round(FADING_WIDTH / 2 / metres), 3) | 1
     is_blank = (level >= GREY) & (tint <= MAX_TINT) & (detail <= MAX_DETAIL)

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mppflow.energy.jit import kernel
-from mppflow.scenes.clouds import CELL
 from mppflow.scenes.source import Pixels
 
 Floats = NDArray[np.float32]
@@ -65,30 +64,30 @@ def weighted_bytes(colours: Floats, weights: Floats) -> NDArray[np.uint8]:
 
 
 @kernel
-def cell_statistics(rows: Pixels) -> tuple[Pixels, Pixels, Floats]:
+def cell_statistics(rows: Pixels, side: int) -> tuple[Pixels, Pixels, Floats]:
     """Return each cell's least mean of a band, the range of those means, and green's deviation."""
     height, width = len(rows), rows.shape[1] // 3
-    shape = -(-height // CELL), -(-width // CELL)
+    shape = -(-height // side), -(-width // side)
     level, tint = np.empty(shape, np.uint8), np.empty(shape, np.uint8)
     detail = np.empty(shape, np.float32)
-    sums = np.empty(3 * CELL * shape[1], np.int32)
-    squares = np.empty(3 * CELL * shape[1], np.int32)
+    sums = np.empty(3 * side * shape[1], np.int32)
+    squares = np.empty(3 * side * shape[1], np.int32)
     for row in range(shape[0]):
         for at in range(len(sums)):
             sums[at] = squares[at] = 0
-        lines = min(CELL, height - CELL * row)
-        for y in range(CELL * row, CELL * row + lines):
+        lines = min(side, height - side * row)
+        for y in range(side * row, side * row + lines):
             for at in range(3 * width):
                 value = np.int32(rows[y, at])
                 sums[at] += value
                 squares[at] += value * value
         for column in range(shape[1]):
             red = green = blue = green_squares = 0
-            for x in range(CELL):
-                at = 3 * (CELL * column + x)
+            for x in range(side):
+                at = 3 * (side * column + x)
                 red, green, blue = red + sums[at], green + sums[at + 1], blue + sums[at + 2]
                 green_squares += squares[at + 1]
-            share = 1 / (lines * min(CELL, width - CELL * column))
+            share = 1 / (lines * min(side, width - side * column))
             least = int(min(red, green, blue) * share + 0.5)
             level[row, column] = least
             tint[row, column] = int(max(red, green, blue) * share + 0.5) - least
