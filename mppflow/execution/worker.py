@@ -11,6 +11,7 @@ import threading
 
 HOST = "127.0.0.1"
 JOINED = b"joined"
+SECONDS_TO_CLEAR = 2
 DASK_SETTINGS = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "5s",
@@ -28,9 +29,11 @@ DASK_SETTINGS = {
 def main(scratch: str, threads: str, gpus: str) -> None:
     gc.set_threshold(50_000)  # as in the command itself
     address: queue.SimpleQueue[str] = queue.SimpleQueue()
-    threading.Thread(target=_follow_parent, args=(address, scratch), daemon=True).start()
+    follower = threading.Thread(target=_follow_parent, args=(address, scratch), daemon=True)
+    follower.start()
     importlib.import_module("mppflow.detection.anneal")  # while the scheduler starts
     asyncio.run(_work(address, scratch, int(threads), int(gpus)))
+    follower.join(SECONDS_TO_CLEAR)  # a killed parent ends the work too, and leaves its scratch
     os._exit(0)  # a task's thread may still be running
 
 
