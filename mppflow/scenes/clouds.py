@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from mppflow.scenes.source import Mask, Pixels
 from mppflow.shapes import Window
+from mppflow.utils.squares import over_squares
 
 CELL = 4  # working pixels a side: cloud and coverage are decided for whole cells
 
@@ -35,29 +37,18 @@ def find_white(pixels: Pixels, valid: Mask, resolution: float) -> "WhiteCells | 
     if not (middles := _eroded(is_blank, side)).any():
         return None
     blank = ~_eroded(~middles, side)
-    is_valid = np.ones_like(blank) if valid.all() else cell_means(valid) == 1
+    is_valid = np.ones_like(blank) if valid.all() else cell_shares(valid) == 1
     return WhiteCells(blank, level, detail, is_valid, metres)
 
 
 def _eroded(cells: Mask, side: int) -> Mask:
     """Return the middles of squares of that odd side that are all true, with the edges mirrored."""
-    cells = np.pad(cells, side // 2, "symmetric")
-    for _ in range(side - 1):
-        cells = cells[1:] & cells[:-1]
-        cells = cells[:, 1:] & cells[:, :-1]
-    return cells
+    return over_squares(np.pad(cells, side // 2, "symmetric"), side, np.logical_and)
 
 
-def cell_means(values: NDArray[np.generic]) -> NDArray[np.float32]:
-    """Return the mean of each cell of an image (h, w). Those on its edges may be partial."""
-    means: np.ndarray = values
-    for _ in range(2):  # down the columns, and then along the rows
-        sums = means[::CELL].astype(np.float32)
-        for start in range(1, CELL):
-            sums[: len(means[start::CELL])] += means[start::CELL]
-        counts = np.minimum(np.arange(len(means), 0, -CELL, dtype=np.float32), CELL)
-        means = (sums / counts[:, None]).T
-    return np.ascontiguousarray(means, np.float32)
+def cell_shares(mask: Mask) -> NDArray[np.float32]:
+    """Return the true share of each cell of a mask (h, w). Those on its edges may be partial."""
+    return np.asarray(Image.fromarray(mask.astype(np.float32)).reduce(CELL))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import shapely
 from affine import Affine
 from rasterio import features
 
-from mppflow.scenes.clouds import CELL, CONTEXT, cell_means, find_white
+from mppflow.scenes.clouds import CELL, CONTEXT, cell_shares, find_white
 from mppflow.scenes.grid import Grid
 from mppflow.scenes.scene import Reader, Scene
 from mppflow.scenes.source import Mask, Pixels
@@ -139,8 +139,8 @@ def _valid_cells(grid: Grid, window: Window, valid: Mask) -> tuple[Mask, Mask]:
     if grid.is_resampled and not (inner := _outline(grid).buffer(-1)).is_empty:
         place = Affine.translation(window.left, window.top)
         inside = features.geometry_mask([inner], valid.shape, place, invert=True)
-    share = cell_means(valid)
-    is_nodata = share < cell_means(inside) / 2
+    share = cell_shares(valid)
+    is_nodata = share < cell_shares(inside) / 2
     return (share > 0) & ~is_nodata, is_nodata
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mppflow.scenes.source import Bands, Mask
+from mppflow.utils.squares import over_squares
 
 HUGE = 1e19  # floats beyond it are fill: ±3.4e38, NetCDF's 9.97e36, NumPy's 1e20
 ANY_BAND = -999  # fill of this value or less spoils a pixel even in one band, as NaN does
@@ -100,30 +101,30 @@ class Collar:
         return self._within(bands, LOSSY_PURE)
 
     def may_be_in(self, bands: Bands) -> bool:
-        """False if there is too little for a square, and no way in from one outside."""
+        """False if there is no square, and no way in from one outside."""
         rims = bands[:, [0, -1]], bands[:, :, [0, -1]]
         if any(self._within(rim, LOSSY_NEAR).any() for rim in rims):
             return True
-        # One band alone mostly settles it, at a third of the cost.
-        counts = (np.count_nonzero(self._within(some, LOSSY_NEAR)) for some in (bands[:1], bands))
-        return all(count >= self.side**2 for count in counts)
+        # A square holds at least two by two points of this lattice.
+        step = self.side // 2
+        return bool(over_squares(self.is_pure(bands[:, ::step, ::step]), 2, np.logical_and).any())
 
     def find(self, bands: Bands, overhang: tuple[tuple[int, int], tuple[int, int]]) -> Mask:
         """The fill in `bands`, once padded by what lies beyond the image on each side."""
         pure = np.pad(self.is_pure(bands), overhang, constant_values=True)
-        corners = _squares(pure, self.side, np.logical_and)
-        fill = _squares(np.pad(corners, self.side - 1), self.side, np.logical_or)
+        corners = over_squares(pure, self.side, np.logical_and)
+        fill = over_squares(np.pad(corners, self.side - 1), self.side, np.logical_or)
         # Only fill inside the image spreads: otherwise any shadow that touched the edge would go.
         near = np.pad(self._within(bands, LOSSY_NEAR), overhang)
         fill = fill & near
         for _ in range(REACH if fill.any() else 0):
-            grown = _squares(np.pad(fill, 1), 3, np.logical_or) & near
+            grown = over_squares(np.pad(fill, 1), 3, np.logical_or) & near
             if np.array_equal(grown, fill):
                 break
             fill = grown
         if self.is_lossy:
-            swollen = _squares(np.pad(fill, SPECK - 1), SPECK, np.logical_or)
-            fill = _squares(swollen, SPECK, np.logical_and)
+            swollen = over_squares(np.pad(fill, SPECK - 1), SPECK, np.logical_or)
+            fill = over_squares(swollen, SPECK, np.logical_and)
         return fill
 
     def _within(self, bands: Bands, lossy_tolerance: int) -> Mask:
@@ -132,17 +133,3 @@ class Collar:
         if self.value == 0:
             return bands.max(axis=0) <= lossy_tolerance
         return bands.min(axis=0) >= self.value - lossy_tolerance
-
-
-def _squares(mask: Mask, side: int, combine: np.ufunc) -> Mask:
-    return _runs(_runs(mask, side, combine).T, side, combine).T
-
-
-def _runs(mask: Mask, length: int, combine: np.ufunc) -> Mask:
-    """Combine every `length` consecutive rows, by doubling. That leaves length − 1 fewer."""
-    done = 1
-    while done < length:
-        step = min(done, length - done)
-        mask = combine(mask[:-step], mask[step:])
-        done += step
-    return mask

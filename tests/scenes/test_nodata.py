@@ -5,6 +5,7 @@ from scenes import ground
 from scenes.ground import read_all, save
 from scipy import ndimage
 
+from mppflow.scenes.fill import Collar
 from mppflow.scenes.open import open_scene
 from mppflow.shapes import Window
 
@@ -100,3 +101,12 @@ def test_blank_and_tiny_scenes_are_scenes(dtype, side, value, gsd, tmp_path):
     assert valid.shape == (max(round(side * gsd / 0.5), 1),) * 2
     assert valid.any() == (value > 0 and side * gsd >= 0.5)
     assert np.ptp(pixels[valid]) == 0 if valid.any() else not pixels.any()
+
+
+@pytest.mark.parametrize("side", [8, 9, 21])
+def test_the_least_square_of_fill_is_noticed_wherever_it_lies(side):
+    for top, left in np.ndindex(side, side):
+        bands = np.full((3, 50, 50), 99, np.uint8)
+        assert not Collar(0, side).may_be_in(bands)
+        bands[:, 1 + top : 1 + top + side, 1 + left : 1 + left + side] = 0
+        assert Collar(0, side).may_be_in(bands)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mppflow.models.cnn.windows import STRIDE
 from mppflow.shapes import Window
+from mppflow.utils.squares import over_squares
 
 CELL = STRIDE  # pixels a side
 DILATION = 2  # cells
@@ -18,11 +19,7 @@ NEARLY_FULL = 0.85  # a window of which this share is needed is not worth cuttin
 
 def dilated(values: np.ndarray, cells: int = DILATION) -> np.ndarray:
     """Return the highest value round each cell, since an object's maps spill over its edges."""
-    values = np.pad(values, cells, "edge")
-    for _ in range(2 * cells):
-        values = np.maximum(values[1:], values[:-1])
-        values = np.maximum(values[:, 1:], values[:, :-1])
-    return values
+    return over_squares(np.pad(values, cells, "edge"), 2 * cells + 1, np.maximum)
 
 
 def alarms(
