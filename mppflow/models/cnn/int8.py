@@ -31,12 +31,12 @@ from mppflow.shapes import BINS, MARKS, Window
 
 # The convolutions read this far before and after a window whose edges are multiples of the stride.
 BEFORE, AFTER = 49, 43
-HALO_COST = (
-    56  # pixels: unpadded, a window costs about as much as if its sides were that much longer
-)
+HALO_COST = 56  # unpadded, a window costs about as much as if its sides were that much longer
 CROP, CROPS_AT_ONCE = 32, 64  # the side of one that confirms an alarm
-SITES_AT_ONCE = 2048
-SLACK = 0.15  # by which the 8-bit logit of a site may be too low
+SITES_AT_ONCE = 4096
+# The last convolution runs on a lattice of every other site, and then only round those that come
+# this near the floor. That loses one site in a thousand, from the faint rims of peaks.
+SLACK = 0.8
 
 
 class Quantized(NamedTuple):
@@ -50,12 +50,12 @@ class Quantized(NamedTuple):
 class _Int8Graph(Graph):
     """A graph over `image`, from the layers that `training.network.quantization` stores.
 
-    Without `pads`, each convolution shrinks its input, and no halo is computed for nothing.
+    While `pads` is false, each convolution shrinks its input, and no halo is computed for nothing.
     """
 
     def __init__(self, layers: Arrays, pads: bool = True) -> None:
         super().__init__(image=np.uint8)
-        self._layers, self._pads = layers, pads
+        self._layers, self.pads = layers, pads
         self.image = self.stored("image", "image")
 
     def stored(self, name: str, tensor: str) -> Quantized:
@@ -71,15 +71,19 @@ class _Int8Graph(Graph):
         pads = [(size - step + 1) // 2 for size, step in zip(weight.shape[2:], stride, strict=True)]
         output = self.stored("", f"{layer}.output")
         inputs = *given, weight, scale, np.zeros(len(scale), np.int8), *output[1:], bias
-        shape = {"strides": stride, "pads": 2 * pads if self._pads else [0] * 4, "channels_last": 1}
+        shape = {"strides": stride, "pads": 2 * pads if self.pads else [0] * 4, "channels_last": 1}
         return output._replace(name=self.node("QLinearConv", *inputs, domain=CONTRIB, **shape))
 
     def cropped(self, given: Quantized, before: int, after: int) -> Quantized:
         """Cut off the rim that unpadded convolutions take from another branch."""
-        if self._pads:
+        if self.pads:
             return given
         edges = np.array([[before] * 2, [-after] * 2, [1, 2]])
         return given._replace(name=self.node("Slice", given.name, *edges))
+
+    def padded(self, given: Quantized, rim: int) -> Quantized:
+        edges = np.array(2 * [0, rim, rim, 0])
+        return given._replace(name=self.node("Pad", given.name, edges, given.zero))
 
     def added(self, one: Quantized, other: Quantized, reader: str) -> Quantized:
         """Add two tensors, in the steps of the layer that reads their sum."""
@@ -101,8 +105,8 @@ class _Int8Graph(Graph):
         return given._replace(name=self.node("Reshape", tensor, shape))
 
 
-def _unet(graph: _Int8Graph) -> tuple[Quantized, Quantized, Quantized]:
-    """Lay out `UNet.forward`: its centre logits, and its features at half and at a quarter."""
+def _trunk(graph: _Int8Graph) -> tuple[Quantized, Quantized]:
+    """Lay out `UNet.forward` up to the input of `up_half`. Return that, and the features at 1/4."""
     half = graph.convolved(graph.convolved(graph.image, "down_half.0", (2, 2)), "down_half.1")
     quarter = graph.convolved(half, "down_quarter.0", (2, 2))
     quarter = graph.residual(quarter, "down_quarter.1", "down_eighth.0")
@@ -112,8 +116,11 @@ def _unet(graph: _Int8Graph) -> tuple[Quantized, Quantized, Quantized]:
     quarter = graph.added(graph.cropped(quarter, 7, 6), graph.doubled(eighth), "up_quarter")
     quarter = graph.convolved(quarter, "up_quarter")
     narrow = graph.doubled(graph.convolved(quarter, "narrow"))
-    half = graph.convolved(graph.added(graph.cropped(half, 21, 18), narrow, "up_half"), "up_half")
-    return graph.convolved(half, "position_head"), half, quarter
+    return graph.added(graph.cropped(half, 21, 18), narrow, "up_half"), quarter
+
+
+def _logits(graph: _Int8Graph, summed: Quantized, stride: int = 1) -> Quantized:
+    return graph.convolved(graph.convolved(summed, "up_half", (stride, stride)), "position_head")
 
 
 def digest_of_weights(weights: bytes) -> NDArray[np.uint8]:
@@ -162,10 +169,9 @@ class Int8Predictor:
                 "the model's int8.safetensors was not made from its network.safetensors: "
                 "copy the model again, or add --set int8=false"
             )
-        graph, self._layers = _Int8Graph(arrays), arrays
-        self._logits, *features = _unet(graph)
-        self._body = graph.session(self._logits.name, *(each.name for each in features))
-        self._heads = _heads(load(weights), *features).run
+        self._layers, self._trunks = arrays, dict[bool, InferenceSession]()
+        self._logits = _Int8Graph(arrays).stored("", "position_head.output")
+        self._positions, self._marks = _heads(load(weights), arrays)
         self._screening = screening and (Screening(screening[0]), screening[1])
 
     def sites(
@@ -193,7 +199,7 @@ class Int8Predictor:
 
     def rough_logits(self, image: NDArray[np.uint8]) -> NDArray[np.float32]:
         """Return each site's highest 8-bit logit (h / 2, w / 2), of an image from `input_bytes`."""
-        (rough,) = self._body.run([self._logits.name], {"image": image[None]})
+        (rough,) = self._whole.run(None, {"image": image[None]})
         return self._logits.step * (rough[0].max(axis=2).astype(np.float32) - self._logits.zero)
 
     def confirmations(
@@ -212,7 +218,7 @@ class Int8Predictor:
         for first in range(0, len(cells), CROPS_AT_ONCE):
             batch = slice(first, first + CROPS_AT_ONCE)
             images = np.ascontiguousarray(crops[*corners[batch].T])[..., None].view(np.uint8)
-            (rough,) = self._body.run([self._logits.name], {"image": images})
+            (rough,) = self._whole.run(None, {"image": images})
             highest = rough[:, 1:-1, 1:-1].max(axis=(1, 2, 3)).astype(np.float32)
             found[*cells[batch].T] = self._logits.step * (highest - self._logits.zero)
         return found
@@ -227,22 +233,35 @@ class Int8Predictor:
         return dilated(confirmations >= settings.confirmation)
 
     @cached_property
-    def _unpadded_body(self) -> InferenceSession:
-        graph = _Int8Graph(self._layers, pads=False)
-        return graph.session(*(each.name for each in _unet(graph)))
+    def _whole(self) -> InferenceSession:
+        graph = _Int8Graph(self._layers)
+        return graph.session(_logits(graph, _trunk(graph)[0]).name)
+
+    def _trunk_session(self, pads: bool) -> InferenceSession:
+        """Return a session for the lattice's logits, and the outputs of `_trunk` with a rim."""
+        if pads not in self._trunks:
+            graph = _Int8Graph(self._layers, pads)
+            summed, quarter = _trunk(graph)
+            if pads:
+                summed, quarter, graph.pads = (
+                    graph.padded(summed, 2),
+                    graph.padded(quarter, 1),
+                    False,
+                )
+            outputs = _logits(graph, summed, 2), summed, quarter
+            self._trunks[pads] = graph.session(*(output.name for output in outputs))
+        return self._trunks[pads]
 
     def _outputs_round(
         self, piece: Window, image: NDArray[np.uint8], window: Window
     ) -> tuple[list[np.ndarray], Window]:
-        """Return the logits and features of a window that holds `piece`, and that window."""
+        """Return the trunk's outputs on a window that holds `piece`, and that window."""
         left, top, right, bottom = inner = piece.aligned(CELL)
         seen = Window(left - BEFORE, top - BEFORE, right + AFTER, bottom + AFTER)
-        is_whole = seen.clipped(window) == seen
-        seen = seen if is_whole else seen.aligned(CELL).clipped(window)
+        if pads := seen.clipped(window) != seen:
+            seen = inner = seen.aligned(CELL).clipped(window)
         feed = {"image": np.ascontiguousarray(image[seen.slices_in(window)])[None]}
-        if not is_whole:
-            return [output[0] for output in self._body.run(None, feed)], seen
-        return [output[0, 1:-1, 1:-1] for output in self._unpadded_body.run(None, feed)], inner
+        return [output[0] for output in self._trunk_session(pads).run(None, feed)], inner
 
     def _sites_in(
         self,
@@ -254,43 +273,67 @@ class Int8Predictor:
         cover: Window,
     ) -> Iterator[SparseMaps]:
         """Run the network round `piece`, and yield its sites that lie in live cells of `cover`."""
-        (rough, half, quarter), seen = self._outputs_round(piece, image, window)
+        (lattice, summed, quarter), seen = self._outputs_round(piece, image, window)
         least = self._logits.zero + (self._floor - SLACK) / self._logits.step
         # The four logits of a site, compared at once.
-        is_high = (rough > max(int(least), 0)).view(np.uint32)[..., 0] != 0
-        row, column = np.divmod(np.flatnonzero(is_high), is_high.shape[1])
+        row, column = _sites_round((lattice > max(int(least), 0)).view(np.uint32)[..., 0] != 0)
         corners = np.column_stack([2 * column + seen.left, 2 * row + seen.top])
         places: np.ndarray = corners.astype(np.int32)
         wanted = np.flatnonzero(piece.contains(places))
         wanted = wanted[is_live[*((places[wanted] - cover[:2]) // CELL).T[::-1]]]
+        patches = sliding_window_view(summed[1:, 1:], (3, 3, summed.shape[2]))[:, :, 0]
         for first in range(0, len(wanted), SITES_AT_ONCE):
             chosen = wanted[first : first + SITES_AT_ONCE]
-            v, u = row[chosen], column[chosen]
-            features = {"half": half[v, u], "quarter": quarter[v // 2, u // 2]}
-            logits, costs, *classes = self._heads(None, features)
+            column_of_patches = patches[row[chosen], column[chosen]].reshape(
+                1, -1, 3, summed.shape[2]
+            )
+            logits, half = self._positions.run(None, {"image": column_of_patches})
+            high = np.flatnonzero((logits > self._floor).reshape(-1, 4).view(np.uint32))
+            chosen, logits = chosen[high], logits[high]
+            at_quarter = quarter[row[chosen] // 2 + 1, column[chosen] // 2 + 1]
+            costs, *classes = self._marks.run(None, {"half": half[high], "quarter": at_quarter})
             x, y = (places[chosen] - window[:2]).T[:, :, None, None]
             logits[~valid[y + np.arange(2)[:, None], x + np.arange(2)]] = FLOOR
             maps = SparseMaps(places[chosen], logits.clip(min=FLOOR), costs, None, *classes)
             yield maps.chosen((logits > self._floor).any(axis=(1, 2)))
 
 
-def _heads(weights: Arrays, half: Quantized, quarter: Quantized) -> InferenceSession:
-    """Return a session from the features of sites to their logits, costs and classes, in floats."""
-    graph = Graph(half=np.uint8, quarter=np.uint8)
+def _sites_round(lattice: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the rows and columns of the sites at or beside the true ones of a lattice.
 
-    def layer(name: str, tensor: str, outputs: slice = slice(None)) -> str:
+    That has the sites −1, 1, 3 and so on, along each axis.
+    """
+    rows = lattice[1:].repeat(2, axis=0)
+    rows[::2] |= lattice[:-1]
+    sites = rows[:, 1:].repeat(2, axis=1)
+    sites[:, ::2] |= rows[:, :-1]
+    return np.divmod(np.flatnonzero(sites), sites.shape[1])
+
+
+def _heads(weights: Arrays, layers: Arrays) -> tuple[InferenceSession, InferenceSession]:
+    """Return the two sessions that finish chosen sites, with the heads in floats.
+
+    One takes the sites' 3 × 3 inputs of `up_half`, one below the other, and gives their logits and
+    features. The other takes both kinds of features, and gives their costs and classes.
+    """
+
+    def layer(graph: Graph, name: str, tensor: str, outputs: slice = slice(None)) -> str:
         weight, bias = weights[f"{name}.weight"][outputs], weights[f"{name}.bias"][outputs]
         return graph.linear(tensor, weight.reshape(len(weight), -1), bias)
 
-    fine = graph.node("DequantizeLinear", "half", *half[1:])
-    both = graph.node(
-        "Concat", fine, graph.node("DequantizeLinear", "quarter", *quarter[1:]), axis=1
+    first = _Int8Graph(layers, pads=False)
+    half = first.convolved(first.stored("image", "up_half.input"), "up_half", (3, 3))
+    fine = first.node("Flatten", first.node("DequantizeLinear", *half), axis=3)
+    logits = first.node("Reshape", layer(first, "position_head", fine), np.array([-1, 2, 2]))
+
+    graph = Graph(half=np.float32, quarter=np.uint8)
+    coarse = graph.node("DequantizeLinear", *first.stored("quarter", "up_quarter.output"))
+    hidden = graph.node(
+        "Relu", layer(graph, "mark_head.0", graph.node("Concat", "half", coarse, axis=1))
     )
-    logits = graph.node("Reshape", layer("position_head", fine), np.array([-1, 2, 2]))
-    hidden = graph.node("Relu", layer("mark_head.0", both))
-    marks = graph.node("Reshape", layer("mark_head.2", hidden), np.array([-1, MARKS, BINS]))
+    marks = graph.node("Reshape", layer(graph, "mark_head.2", hidden), np.array([-1, MARKS, BINS]))
     costs = graph.node("Neg", graph.node("LogSoftmax", marks))
-    outputs = [logits, graph.node("QuantizeLinear", costs, np.float32(COST_STEP), np.uint8(0))]
+    outputs = [graph.node("QuantizeLinear", costs, np.float32(COST_STEP), np.uint8(0))]
     if "class_head.weight" in weights:  # its last output is for distractors
-        outputs.append(graph.node("LogSoftmax", layer("class_head", hidden, slice(-1))))
-    return graph.session(*outputs)
+        outputs.append(graph.node("LogSoftmax", layer(graph, "class_head", hidden, slice(-1))))
+    return first.session(logits, fine), graph.session(*outputs)
