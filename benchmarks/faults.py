@@ -20,6 +20,7 @@ from pathlib import Path
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
+import rasterio.shutil
 from dask_processes import Cluster, dask_cluster
 
 from mppflow.detection.options import DetectOptions
@@ -105,7 +106,8 @@ def trial(request: DetectRequest, fault: str, stage: str, workers: int, expected
     wrong, seconds, status = disturb(request, fault, stage, workers)
     if output.exists() and not pq.read_table(output).equals(expected):
         wrong.append("a wrong table is visible")
-    finished = sum(part.parent.name != "borders" for part in output.parent.rglob("*.npz"))
+    kinds = [part.parent.name for part in output.parent.rglob("*.npz")]
+    finished = sum(kind not in ("borders", "halos") for kind in kinds)
     reused = request.run(Driver()).reused if status else 0
     if reused != finished:
         wrong.append(f"{finished} parts were finished")
@@ -127,7 +129,8 @@ def main() -> None:
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=list(STAGES))
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        simulate_scene(scene := f"{folder}/town.tif", given.side)
+        simulate_scene(tiled := f"{folder}/tiled.tif", given.side)
+        rasterio.shutil.copy(tiled, scene := f"{folder}/town.tif")  # in strips, which are staged
         options = DetectOptions(chunk=given.chunk)
         request = DetectRequest(scene, f"{folder}/undisturbed.parquet", options=options, workers=0)
         request.run(Driver())

@@ -10,6 +10,7 @@ from rasterio.features import geometry_mask
 from rasterio.transform import Affine
 
 from mppflow.detection.devices import network_maps
+from mppflow.detection.halos import shared_maps
 from mppflow.detection.job import DetectJob, TaskStats
 from mppflow.detection.tiling import BAND, Chunk, Seam, Tiling
 from mppflow.energy.item import Rows, no_rows
@@ -47,7 +48,7 @@ def anneal_chunk(
         return TaskStats(valid_count, is_reused=True, searched=searched)
     work.check_visible()
     core, free, seen = tiling.core(chunk), tiling.sampled(chunk), tiling.seen(chunk)
-    keep, seen = free.padded(MARGIN).aligned(2), core if job.observe else seen
+    keep, seen = tiling.mapped(chunk), core if job.observe else seen
     pixels, valid = scene.read(seen)
     stats.count = int(np.count_nonzero(valid[core.slices_in(seen)]))
     stats.searched = stats.count
@@ -61,8 +62,12 @@ def anneal_chunk(
     elif stats.count:
         predictor = predictor_of(job.model, job.options.device)
         stats.lap("loading")
-        keep, radius = keep.clipped(seen), tiling.receptive_radius
-        sites = network_maps(predictor, pixels, valid, seen, keep, radius, job.options.device)
+
+        def compute(window: Window) -> SparseMaps:
+            radius, device = tiling.receptive_radius, job.options.device
+            return network_maps(predictor, pixels, valid, seen, window, radius, device)
+
+        sites = shared_maps(job, chunk, compute) if job.model.settings.int8 else compute(keep)
         stats.lap("network")
     if stats.count:
         if job.options.method == "localmax":
@@ -109,9 +114,10 @@ def strips_of(tiling: Tiling, chunk: Chunk, pixels: NDArray[np.uint8], seen: Win
     return {_name(seam): pixels[_strip(tiling, seam).slices_in(seen)] for seam in seams}
 
 
-def descriptors_along(tiling: Tiling, seam: Seam, rows: Rows, strips: Arrays) -> Descriptors:
-    """Describe a seam's objects from the `strips` of the chunk whose edge the seam is."""
-    return describe_objects(rows, strips[_name(seam)], _strip(tiling, seam))
+def descriptors_along(job: DetectJob, seam: Seam, rows: Rows) -> Descriptors:
+    """Describe a seam's objects from the strip of the chunk whose edge the seam is."""
+    (strip,) = job.work.read("borders", Chunk(seam.row, seam.column), _name(seam)).values()
+    return describe_objects(rows, strip, _strip(job.tiling, seam))
 
 
 def _strip(tiling: Tiling, seam: Seam) -> Window:

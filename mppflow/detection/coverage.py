@@ -1,9 +1,11 @@
-"""The task that measures what a scene saw: one tile's valid pixels, less cloud."""
+"""The tasks that measure what a scene saw: each tile's valid pixels, less cloud."""
 
 import numpy as np
 import shapely
 
-from mppflow.detection.job import TaskStats
+from mppflow.detection.anneal import anneal_chunk
+from mppflow.detection.job import DetectJob, TaskStats
+from mppflow.detection.tiling import Chunk
 from mppflow.execution.checkpoints import Checkpoints
 from mppflow.scenes.coverage import TILE, TileCoverage, measure_tile
 from mppflow.scenes.scene import Scene
@@ -25,3 +27,15 @@ def cover_tile(
     wkb = np.frombuffer(found.seen.wkb, np.uint8)
     work.write("coverage", place, seen=wkb, areas=np.array([found.valid_area, found.cloud_area]))
     return found, stats.lap("coverage")
+
+
+def anneal_and_cover(
+    job: DetectJob, scene: Scene, aoi: shapely.Geometry | None, chunk: Chunk
+) -> TaskStats:
+    """Anneal a chunk, and measure the tiles that start in it while their pixels are at hand."""
+    scene, core = scene.remembering(), job.tiling.core(chunk)
+    stats = anneal_chunk(job, scene, aoi, chunk)
+    for tile in core.tiles(TILE) if stats.count and not stats.is_reused else ():
+        if tile.left >= core.left and tile.top >= core.top:
+            stats.seconds.update(cover_tile(job.work, scene, aoi, tile)[1].seconds)
+    return stats

@@ -209,21 +209,21 @@ def network_maps(
     device: str,
 ) -> SparseMaps:
     """Return the maps inside `keep` from pixels that cover `seen`, in halves if memory runs out."""
+    window = keep.padded(receptive_radius).aligned(STRIDE).clipped(seen)
+    area = window.slices_in(seen)
+    view = np.ascontiguousarray(pixels[area]), valid[area], window
     with _network_lock if device == "cuda" else nullcontext():
         try:
-            return predictor.sites(pixels, valid, seen, keep)
+            return predictor.sites(*view, keep)
         except RuntimeError as error:
             may_fit_in_halves = is_out_of_memory(error) or NO_ALGORITHM in str(error)
             if not may_fit_in_halves or max(keep.width, keep.height) <= SMALLEST_WINDOW:
                 raise
         _release_memory()  # out here, where no traceback holds the network's tensors
-        parts = []
-        for half in _halves(keep):
-            window = half.padded(receptive_radius).aligned(STRIDE).clipped(seen)
-            area = window.slices_in(seen)
-            read = np.ascontiguousarray(pixels[area]), valid[area], window
-            parts.append(network_maps(predictor, *read, half, receptive_radius, device).on_host())
-        return concatenate_maps(parts)
+        parts = (
+            network_maps(predictor, *view, half, receptive_radius, device) for half in _halves(keep)
+        )
+        return concatenate_maps([part.on_host() for part in parts])
 
 
 def _halves(window: Window) -> tuple[Window, Window]:

@@ -28,7 +28,7 @@ def current_objects(
     parts: list[list[np.ndarray]] = []
 
     def add(kind: str, place: PartKey) -> None:
-        part = job.work.read(kind, place)
+        part = job.work.read(kind, place, "rows", *names)
         inside = window.contains(part["rows"])
         parts.append([part[name][inside] for name in ("rows", *names)])
 
@@ -57,12 +57,13 @@ def reconcile_seam(job: DetectJob, task: tuple[Seam, Sources]) -> TaskStats:
     band = job.tiling.band(seam)
     (before,) = current_objects(job, band.padded(job.tiling.halo), sources)
     near = set(job.tiling.chunks_in(band.padded(MARGIN)))
-    borders = {chunk: job.work.read("borders", chunk) for chunk in sources.chunks if chunk in near}
+    wanted = "halo_objects", *SparseMaps._fields
+    borders = [job.work.read("borders", c, *wanted) for c in sources.chunks if c in near]
     if job.observe:
         sites = job.observe(band.padded(MARGIN).aligned(2))
     else:
-        sites = concatenate_maps(list(map(SparseMaps.from_arrays, borders.values())))
-    halo_objects = joined_rows(border["halo_objects"] for border in borders.values())
+        sites = concatenate_maps(list(map(SparseMaps.from_arrays, borders)))
+    halo_objects = joined_rows(border["halo_objects"] for border in borders)
 
     sampler, inside = sampler_of(job.model.energy), band.contains(before)
     schedule, proposals = job.model.schedule.cool(), halo_objects[band.contains(halo_objects)]
@@ -73,7 +74,6 @@ def reconcile_seam(job: DetectJob, task: tuple[Seam, Sources]) -> TaskStats:
         rows = sampler.anneal(sites, band, frozen, job.options.seed, before, proposals)
     stored = {"rows": rows, "classes": likeliest_classes(sites, rows)}
     if job.needs_descriptors:
-        strips = borders[Chunk(seam.row, seam.column)]
-        stored["descriptors"] = descriptors_along(job.tiling, seam, rows, strips)
+        stored["descriptors"] = descriptors_along(job, seam, rows)
     job.work.write("seams", seam, **stored)
     return stats.lap("seams")

@@ -15,7 +15,7 @@ import pyarrow as pa
 import shapely
 
 from mppflow.detection.anneal import TILES_AT_ONCE, anneal_chunk, stage_tiles
-from mppflow.detection.coverage import cover_tile
+from mppflow.detection.coverage import anneal_and_cover, cover_tile
 from mppflow.detection.devices import (
     check_sampler,
     choose_arithmetic,
@@ -23,6 +23,7 @@ from mppflow.detection.devices import (
     run_chunk,
     uses_gpus,
 )
+from mppflow.detection.halos import goes_second
 from mppflow.detection.job import DetectJob, TaskStats
 from mppflow.detection.options import DetectOptions
 from mppflow.detection.publish import Writer, group_into_parts, tables_of, write_part
@@ -126,9 +127,11 @@ class DetectionRun(Run):
         )
 
     def stage(self, executor: Executor, progress: Progress = silent) -> None:
-        """Copy the pixels onto the model's grid in zarr, and drop the chunks without any."""
+        """Copy the pixels onto the grid in zarr, if that pays, and drop the chunks without any."""
         options = choose_devices(executor, self.options, self.model)
         model = choose_arithmetic(executor, options, self.model)
+        if model.settings.int8:  # its chunks share the maps of their halos
+            self.tiling = replace(self.tiling, margin=self.tiling.receptive_radius)
         self._job = self._plan(model, options)
         work, tiling = self._job.work, self.tiling
         work.create()
@@ -155,8 +158,10 @@ class DetectionRun(Run):
     def anneal(self, executor: Executor, progress: Progress = silent) -> None:
         """Compute each chunk's maps and anneal its objects."""
         job, on_gpu = self._job, self._job.options.device == "cuda"
-        task = partial(run_chunk, job, partial(anneal_chunk, job, self._source, self.aoi))
-        valid = self._counts(executor, task, self.chunks, "chunks", progress, on_gpu)
+        anneal: Any = anneal_and_cover if self._covers_early else anneal_chunk
+        task = partial(run_chunk, job, partial(anneal, job, self._source, self.aoi))
+        chunks = sorted(self.chunks, key=goes_second)
+        valid = self._counts(executor, task, chunks, "chunks", progress, on_gpu)
         self.chunks = [chunk for chunk in self.chunks if valid[chunk]]
 
     def reconcile(self, executor: Executor, progress: Progress = silent) -> None:
@@ -222,6 +227,11 @@ class DetectionRun(Run):
     def _has_seams(self) -> bool:
         return self.options.method == "mpp"
 
+    @property
+    def _covers_early(self) -> bool:
+        """Whether chunks measure the coverage, which spares reading the scene's own file again."""
+        return self._measures_coverage and self._source is self.scene
+
     def _writer(self, shape: str | None = None) -> Writer:
         grid, shape = self.scene.grid, shape or self.model.settings.shape
         seen = self.coverage.seen if self.coverage else None
@@ -252,7 +262,7 @@ class DetectionRun(Run):
             onwards = _offset_progress(progress, at, len(tiles))
             done = dict(executor.map(task, batch, "coverage", onwards))
             for found, stats in map(done.__getitem__, batch):
-                self.reused += stats.is_reused
+                self.reused += stats.is_reused and not self._covers_early
                 self.seconds.update(stats.seconds)
                 yield found
 

@@ -10,7 +10,8 @@ from mppflow.errors import SettingsError
 from mppflow.models.cnn.windows import RECEPTIVE_RADIUS, STRIDE, seen_window
 from mppflow.shapes import Window
 
-USUAL_CHUNK = 2048
+USUAL_CHUNK = 2048  # as are the tiles of coverage; it falls on the edges of a file's blocks too
+FEW_CHUNKS = 3  # along a side
 # The network takes about 160 bytes a pixel.
 LARGEST_CHUNK = 8192
 BAND = 32  # how far a seam is annealed again on each side
@@ -42,7 +43,7 @@ class Tiling:
     chunk_height: int
     halo: int  # of objects, at least 2·d_max
     context: int = 0  # of objects that a score depends on
-    margin: int = 0  # of pixels that the evidence reads round its window
+    margin: int = 0  # of pixels that are read round the halo, where its maps must be exact too
     receptive_radius: int = RECEPTIVE_RADIUS  # of the network
 
     def chunks_in(self, window: Window) -> Iterator[Chunk]:
@@ -64,6 +65,10 @@ class Tiling:
     def sampled(self, chunk: Chunk) -> Window:
         """The window in which a chunk's objects are annealed: its core and its halo."""
         return self.core(chunk).padded(self.halo).clipped(self.scene)
+
+    def mapped(self, chunk: Chunk) -> Window:
+        """The window whose maps a chunk's annealing reads."""
+        return self.sampled(chunk).padded(MARGIN).aligned(2)
 
     def scored(self, chunk: Chunk) -> Window:
         """The window of the objects on which a chunk's scores depend."""
@@ -133,6 +138,7 @@ def lay_out_chunks(
 
 
 def _even_side(size: int, least: int) -> int:
-    """Return a side that divides `size` about evenly, which keeps workers evenly busy."""
-    side = size / math.ceil(size / USUAL_CHUNK)
+    """Return the usual side or, for only a few chunks, one that keeps workers evenly busy."""
+    count = math.ceil(size / USUAL_CHUNK)
+    side = size / count if count <= FEW_CHUNKS else USUAL_CHUNK
     return STRIDE * math.ceil(max(side, least) / STRIDE)

@@ -60,13 +60,17 @@ class Checkpoints:
         with self._failing("write"):
             write_bytes(self._location(kind, place), content.getvalue())
 
-    def read(self, kind: str, place: PartKey) -> Arrays:
-        """Return a part's arrays. A damaged part is discarded, and RunError is raised."""
+    def read(self, kind: str, place: PartKey, *names: str) -> Arrays:
+        """Return a part's arrays, or those it has of `names`.
+
+        A damaged part is discarded, and RunError is raised.
+        """
         location = self._location(kind, place)
         with self._failing("read"), suppress(FileNotFoundError):
             content = read_bytes(location)
             with suppress(zipfile.BadZipFile, EOFError, ValueError):
-                return dict(np.load(io.BytesIO(content)))
+                part = np.load(io.BytesIO(content))
+                return {name: part[name] for name in part if name in names or not names}
         self.check_visible()
         self._discard(kind, place)
         if kind == "borders":  # only annealing the chunk again brings it back

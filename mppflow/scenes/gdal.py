@@ -33,6 +33,8 @@ from mppflow.utils.storage import read_text
 Result = TypeVar("Result")
 
 MAX_BLOCK_BYTES = 2**30
+MAX_QUICK_BLOCK = 512  # pixels a side
+_QUICK = {f"GTIFF {codec}" for codec in ("NONE", "DEFLATE", "ZSTD")}
 _LOSSY = ("JPEG", "WEBP", "JXL")
 _VIDEO = (".mp4", ".mov", ".avi", ".mkv", ".webm")
 _ARCHIVES = (".gz", ".tgz", ".tar", ".bz2", ".xz", ".7z", ".rar")
@@ -170,6 +172,9 @@ class RasterFile:
             has_mask=list(dataset.mask_flag_enums[0]) == [MaskFlags.per_dataset],
             is_lossy=any(name in encoding for name in _LOSSY)
             and structure.get("COMPRESSION_REVERSIBILITY") != "LOSSLESS",
+            is_quick=encoding in _QUICK
+            and max(height, width) <= MAX_QUICK_BLOCK
+            and os.path.isfile(self.location),
             stored_blocks=stored_blocks,
             likely_data=likely_data,
         )
@@ -251,6 +256,7 @@ class BandFiles:
             bands=tuple(replace(header.bands[0], colour="") for header in headers),
             version=digest(*(header.version for header in headers)),
             palette=None,
+            is_quick=all(header.is_quick for header in headers),
             stored_blocks=first.stored_blocks
             if all(o.stored_blocks == first.stored_blocks for o in others)
             else None,

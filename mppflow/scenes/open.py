@@ -170,6 +170,7 @@ def open_scene(
         time_source=time_source,
         cloud_mask=mask,
         tests_cloud=cloud_mask != "none" and not heights,
+        is_quick=header.is_quick,
     )
 
 

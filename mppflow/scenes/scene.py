@@ -55,6 +55,7 @@ class Scene:
     time_source: TimeSource | None = None
     cloud_mask: CloudMask | None = field(default=None, repr=False)  # the provider's
     tests_cloud: bool = False  # in the pixels, wherever no mask reaches
+    is_quick: bool = False  # as in its `Header`
     _first: FirstRead | None = field(default=None, repr=False)
 
     @property

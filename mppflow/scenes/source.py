@@ -101,6 +101,7 @@ class Header:
     palette: NDArray[np.uint8] | None = None  # (entries, 4)
     has_mask: bool = False
     is_lossy: bool = False
+    is_quick: bool = False  # a window costs about as little to read as from a staged copy
     stored_blocks: StoredBlocks | None = None
     likely_data: tuple[Window, ...] = ()
 

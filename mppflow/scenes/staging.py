@@ -21,9 +21,9 @@ _OWN_NAMES = ("pixels", "valid", "zarr.")
 
 
 def needs_staging(scene: Scene) -> bool:
-    """Tell whether a scene is worth copying: it is not a zarr store on the working grid."""
+    """Tell whether a scene is worth copying: it is off the working grid, or slow to read."""
     is_on_grid = not scene.grid.is_resampled and scene.grid.orientation == Orientation()
-    return not (is_on_grid and getattr(scene.picture.source, "is_zarr", False))
+    return not (is_on_grid and scene.is_quick)
 
 
 class StagedScene:

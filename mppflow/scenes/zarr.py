@@ -33,7 +33,6 @@ class ZarrStore:
 
     location: str = field(repr=False)
     ticket: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False, compare=False)
-    is_zarr = True
 
     @property
     def label(self) -> str:
@@ -57,7 +56,8 @@ class ZarrStore:
             # A web server cannot be trusted to list a store.
             files = {} if path.startswith("http") else system.find(path, detail=True)
             stamps = [(key.removeprefix(path), stamp(info)) for key, info in sorted(files.items())]
-            header = replace(header, version=digest(store_and_inner(self.location)[1], stamps))
+            version = digest(store_and_inner(self.location)[1], stamps)
+            header = replace(header, version=version, is_quick=True)
             return (
                 _with_stored_blocks(header, arrays[0], path, files) if len(arrays) == 1 else header
             )

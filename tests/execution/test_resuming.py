@@ -11,6 +11,7 @@ from dataclasses import replace
 import pyarrow.parquet as pq
 import pytest
 import rasterio
+import rasterio.shutil
 from execution.trials import OPTIONS, PARTS, finished_parts, on_reaching, request_for
 
 import mppflow
@@ -190,3 +191,14 @@ def test_running_out_of_memory_names_the_remedy(town, output, monkeypatch):
     with pytest.raises(RunError, match="out of cpu memory: use a smaller --chunk"):
         request_for(town, output).run(Driver(exhaust))
     assert len(finished_parts(output.parent)) == 1
+
+
+def test_a_file_that_is_read_in_place_resumes_to_the_staged_table(town, output, undisturbed):
+    rasterio.shutil.copy(town, tiled := output.with_name(town.name), tiled=True)
+    request = request_for(tiled, output)
+    with renames("chunks/1.2.npz") as done, pytest.raises(RunError, match="No space left"):
+        request.run()
+    kinds = [path.split("/")[-2] for path in done]
+    assert "staged" not in kinds and "coverage" in kinds
+    assert request.run().reused == kinds.count("chunks") == 7
+    assert pq.read_table(output).equals(undisturbed)

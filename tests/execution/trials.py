@@ -29,7 +29,7 @@ def request_for(scene, output, **given):
 
 
 def finished_parts(folder):
-    return {path for path in folder.rglob("*.npz") if path.parent.name != "borders"}
+    return {path for path in folder.rglob("*.npz") if path.parent.name not in ("borders", "halos")}
 
 
 def wait_until(condition, seconds=600):

@@ -81,8 +81,14 @@ def test_other_data_and_later_formats_are_left_alone(staged, tmp_path):
         staged.create()
 
 
-def test_only_zarr_on_the_grid_is_used_in_place(tmp_path):
+def test_only_zarr_and_small_blocks_on_the_grid_are_used_in_place(tmp_path):
     store = ground.LOSSLESS["zarr"](tmp_path)
     assert not needs_staging(open_scene(store, 0.5))
     assert needs_staging(open_scene(store, 0.6))
-    assert needs_staging(open_scene(tmp_path / "a.tif", 0.5))
+
+    def is_staged(**options):
+        wide = ground.save(tmp_path / "wide.tif", np.tile(ground.pixels(), (1, 4, 1)), **options)
+        return needs_staging(open_scene(wide, 0.5))
+
+    assert not is_staged(tiled=True) and not is_staged(tiled=True, compress="deflate")
+    assert is_staged() and is_staged(tiled=True, compress="lzw")
