@@ -44,10 +44,10 @@ def seconds_for(path: Path, side: int, cores: int) -> float:
 
 
 def _tiles_a_second(path: Path, threads: int) -> float:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import numpy as np
     import onnxruntime
 
-    onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads
     # Random weights make subnormal numbers, which would slow it unfairly.

@@ -54,7 +54,7 @@ class Graph:
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.enable_mem_pattern = False  # windows come in all sizes
         options.log_severity_level = 4  # its errors are raised too
-        onnxruntime.disable_telemetry_events()
+        onnxruntime.disable_telemetry_events()  # in case it was imported before this package
         return onnxruntime.InferenceSession(
             self.encoded(*outputs), options, ["CPUExecutionProvider"]
         )

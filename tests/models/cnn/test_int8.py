@@ -1,5 +1,8 @@
 """The network in 8-bit integers, and the skipping of empty ground."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -185,3 +188,10 @@ def test_no_skip_finds_what_a_blind_screening_misses(run, model, town, tmp_path)
 def test_layers_of_another_network_are_refused(model):
     with pytest.raises(ModelError, match="was not made from"):
         predictor_of(replace(model, weights=mppflow.load_model("boats").weights))
+
+
+def test_onnx_runtime_keeps_no_telemetry(tmp_path):
+    environment = {"PYTHONPATH": os.pathsep.join(sys.path), "HOME": str(tmp_path)}
+    command = [sys.executable, "-c", "import mppflow.models.cnn.runtime"]
+    subprocess.run(command, env=environment, check=True)
+    assert not list(tmp_path.rglob("*onnxruntime*"))
