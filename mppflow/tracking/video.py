@@ -5,7 +5,9 @@ Workers then seek the frames that they need, and know each by that checksum.
 """
 
 import logging
+import mmap
 import os
+import re
 import threading
 import zlib
 from collections import OrderedDict
@@ -31,6 +33,10 @@ SUFFIXES = (".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".ts", ".mts", ".m2
 CONFINED = {"format_whitelist": "mov,matroska,avi,mpegts,mpeg,asf", "protocol_whitelist": "none"}
 KEPT = 4  # decoded frames, in each thread
 NEAR = 48  # frames ahead, which are reached sooner by decoding on than by seeking
+# Transport packets, plain, with a time before and with parity behind: their size, and how far from
+# their end the first byte of the header lies.
+TS_PACKETS, TS_SYNC = ((188, 188), (192, 188), (204, 204)), 0x47
+PS_START, PS_PACK = re.compile(rb"\x00\x00\x01[\xba-\xff]"), 0xBA
 
 log = logging.getLogger(__name__)
 
@@ -118,6 +124,9 @@ def open_video(location: str) -> tuple[list[VideoFrame], list[float] | None]:
             ) from None
         seconds = _times(stream, [stamp for stamp, _ in marks])
         _check_length(path, stream, end.seconds, seconds)
+        if _ends_within_a_packet(path, stream.container.format.name):
+            message = "%s is cut short after %d frames: if more were recorded, copy it again"
+            log.warning(message, path, len(marks))
     return [VideoFrame(video, number, *mark) for number, mark in enumerate(marks)], seconds
 
 
@@ -217,6 +226,29 @@ def _check_length(path: str, stream: Any, end: float, seconds: list[float] | Non
         stated = float(stream.frames * stream.time_base)
     if seconds and len(seconds) > 1 and end < stated - 2.5 * np.diff(seconds).max():
         raise SceneError(f"{path} is cut short, at {end:.2f} of {stated:.2f} s: copy it again")
+
+
+def _ends_within_a_packet(path: str, container: str) -> bool:
+    """Whether an MPEG stream breaks off. It states no length, so only its packets can tell."""
+    if container not in ("mpegts", "mpeg"):
+        return False
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if container == "mpeg":
+            return _end_of_packets(data) > len(data)
+        return not any(set(data[-last::-size][:3]) == {TS_SYNC} for size, last in TS_PACKETS)
+
+
+def _end_of_packets(data: mmap.mmap) -> int:
+    """Return where a program stream's last packet should end. Other bytes are passed over."""
+    end = 0
+    while found := PS_START.search(data, end):
+        head = data[found.start() : found.start() + 14].ljust(14, b"\0")
+        if head[3] != PS_PACK:
+            length = 6 + int.from_bytes(head[4:6])
+        else:  # MPEG-2's header is longer than MPEG-1's, and may be stuffed
+            length = 14 + (head[13] & 7) if head[4] >> 6 == 1 else 12
+        end = found.start() + length
+    return end
 
 
 class _Player(threading.local):

@@ -139,6 +139,25 @@ def test_a_cut_file_is_refused(tmp_path, run, name, muxing):
         assert "cut short" in refusal(run, video)
 
 
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        ("a.ts", "libx264"),
+        ("a.m2ts", "libx264"),
+        ("a.mpg", "mpeg1video"),
+        ("a.vob", "mpeg2video"),
+    ],
+)
+def test_a_stream_that_breaks_off_between_frames_gets_a_warning(tmp_path, caplog, name, codec):
+    """It is cut in the header of a packet that would have begun one more frame."""
+    content = write(tmp_path / name, numbered(), codec, rate=25).read_bytes()
+    video = tmp_path / name.replace("vob", "mpg")
+    video.write_bytes(content)
+    assert len(open_frames(video)) == 30 and not caplog.text
+    video.write_bytes(content + content[:9])
+    assert len(open_frames(video)) == 30 and "cut short after 30 frames" in caplog.text
+
+
 @pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.ts"])
 def test_a_damaged_file_is_refused(tmp_path, run, name):
     content = bytearray((video := write(tmp_path / name, numbered())).read_bytes())
