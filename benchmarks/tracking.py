@@ -1,14 +1,19 @@
 """`mppflow track` against a Kalman and Hungarian tracker on the same evidence, and its speed.
 
     python benchmarks/tracking.py [rendered] [real] [speed] [--learn] [--tune] [--model NAME]
+                                  [--detector MODEL]
 
 Rendered paths are reported on the second half of their frames. --learn adds weights learned on
 the first half. --tune searches the baseline's knobs again: on the first half, and for the real
-frames on those frames themselves. --model leaves out the other models' real rows.
+frames on those frames themselves. --model leaves out the other models' real rows, and
+--detector puts another network in the place of vehicles, for which the baseline needs --tune.
 
 On KIT the baseline also runs on frames that are registered by all their edges, not by the ground.
 That holds Street02's roofs still, so that dropping still tracks drops its dormers. The
 calibrations that are printed last leave out the right half of Street02, as the built-in ones did.
+
+The cuts are the same KIT frames, fewer or backwards and on other grids. They show how much of a
+figure of movers is luck.
 """
 
 import os
@@ -23,6 +28,7 @@ from unittest.mock import patch
 
 import click
 import numpy as np
+import xarray as xr
 from kalman_hungarian import Knobs, follow, in_own_pixels, peaks_of, tuned
 from PIL import Image
 from rendering import PATHS, SEQUENCES, crowd, read_mot, rendered
@@ -54,18 +60,37 @@ KNOBS = {
     "wpafb": Knobs(-1.65, 1.0, 1.2, 0.08, 2.5, 2, 10, 6),
     "wpafb_aoi02 movers": Knobs(-1.3, 0.6, 0.03, 0.08, 4, 4, 3, 3),
     "wpafb_aoi02 movers-lrt": Knobs(-1.6, 1.0, 0.03, 0.08, 5, 4, 3, 6),
-    "kit_MunichCrossroad01 vehicles": Knobs(-0.4, 1.5, 0.1, 0.08, 4, 4, 3, 0),
-    "kit_MunichStreet02 vehicles": Knobs(-0.4, 0.3, 0.1, 0.08, 4, 1, 6, 0),
+    "kit_MunichCrossroad01 vehicles": Knobs(-0.2, 1.5, 0.1, 0.08, 4, 4, 3, 0),
+    "kit_MunichStreet02 vehicles": Knobs(-0.2, 0.6, 0.1, 0.15, 4, 1, 6, 0),
     "kit_MunichCrossroad01 movers": Knobs(-1.0, 0.6, 0.3, 0, 3.2, 4, 2, 6),
-    "kit_MunichStreet02 movers": Knobs(-1.5, 0.6, 1.2, 0.04, 2.5, 1, 6, 6),
+    "kit_MunichStreet02 movers": Knobs(-1.6, 0.6, 0.3, 0.04, 2.5, 1, 6, 6),
     "kit_MunichCrossroad01 movers edges": Knobs(-1.5, 0.6, 0.3, 0, 3.2, 4, 3, 6),
-    "kit_MunichStreet02 movers edges": Knobs(-1.7, 0.6, 0.6, 0.04, 2.5, 1, 4, 6),
+    "kit_MunichStreet02 movers edges": Knobs(-1.7, 1.0, 0.6, 0.04, 2.5, 1, 4, 6),
     "kit_MunichCrossroad01 vehicles edges": Knobs(-0.4, 1.5, 0.1, 0.08, 4, 2, 3, 0),
-    "kit_MunichStreet02 vehicles edges": Knobs(-0.7, 0.3, 0.6, 0.04, 3.2, 1, 3, 3),
+    "kit_MunichStreet02 vehicles edges": Knobs(-0.4, 0.3, 0.6, 0.04, 3.2, 2, 3, 3),
 }
 SPEED_FRAMES = 64
 STREET = "kit_MunichStreet02"
 WHOLE, LEFT, RIGHT = (-np.inf, np.inf), (-np.inf, 642), (642, np.inf)  # columns of its frames
+CUT_WIDTH = 720  # columns, which leave out nearly all of the right half
+# The frames of each cut, and the greatest length in metres, which sets the grid.
+CUTS = {
+    "kit_MunichCrossroad01": (
+        (range(19, -1, -1), 10),
+        (range(4, 18), 14),
+        (range(15, 1, -1), 11),
+        (range(20), 9),
+    ),
+    STREET: (
+        (range(19, -1, -1), 10),
+        (range(13), 14),
+        (range(7, 20), 11),
+        (range(2, 18), 12),
+        (range(17, 3, -1), 13),
+        (range(20), 9),
+        (range(10, 20), 12),
+    ),
+}
 
 
 class Trial:
@@ -144,11 +169,35 @@ def on_rendered(learns: bool, tunes: bool) -> None:
         show(name, "baseline", trial, trial.baseline(knobs)[0])
 
 
-def on_real(tunes: bool, only: str | None) -> None:
+def on_cuts() -> list[Matches]:
+    """Print the figures of all cuts together, and return their log intensities' matches."""
+    figures, scored, raw = [], [], []
+    for name, cuts in CUTS.items():
+        files = sorted((SEQUENCES / name / "img1").iterdir())
+        pixels = np.array([Image.open(file) for file in files])[:, :, :CUT_WIDTH]
+        truth = read_mot(SEQUENCES / name / "tracks_autolinked.txt")[0]
+        columns = LEFT if name == STREET else WHOLE
+        for frames, length in cuts:
+            own = truth.only(np.isin(truth.frame, frames))
+            own = own._replace(frame=abs(own.frame - frames.start))
+            stack = xr.DataArray(pixels[frames], dims=("time", "y", "x", "band"))
+            trial = Trial(stack, own, "movers", 15, 4, **KIT_SIZES | {"length": f"3-{length}"})
+            got = trial.score(found := trial.ours(), columns)
+            figures.append((got.hits, got.found, got.truths))
+            scored.append(trial.matches(found, "score", columns))
+            raw.append(trial.matches(found, "log_intensity", columns))
+    hits, count, truths = np.sum(figures, axis=0)
+    shares, error = f"{hits / count:.3f} | {hits / truths:.3f}", summarise(scored).calibration_error
+    print(f"| {len(figures)} cuts of KIT | {truths:,} | movers | {shares} | | | | {error:.3f} |")
+    return raw
+
+
+def on_real(tunes: bool, only: str | None, detector: str) -> None:
     fitting = defaultdict(list)
     for name, model, options, *rule in (row for row in REAL if only in (None, row[1])):
         labels = "gt.txt" if name.startswith("wpafb") else "tracks_autolinked.txt"
-        given = SEQUENCES / name / "img1", read_mot(SEQUENCES / name / labels)[0], model, *rule
+        truth = read_mot(SEQUENCES / name / labels)[0]
+        given = SEQUENCES / name / "img1", truth, detector if model == "vehicles" else model, *rule
         trial = Trial(*given, **options)
         found = {model: trial.ours()}
         found["baseline"] = trial.baseline(KNOBS[f"{name} {model}"], tunes)[0]
@@ -161,6 +210,8 @@ def on_real(tunes: bool, only: str | None) -> None:
             show(f"{name}, right half", method, trial, tracks, RIGHT)
         columns = LEFT if name == STREET else WHOLE
         fitting[model].append(trial.matches(found[model], "log_intensity", columns))
+    if "movers" in fitting:
+        fitting["movers"] += on_cuts()
     for model, matches in fitting.items():
         print(f"{model} is best calibrated by {platt(matches)}", file=sys.stderr)
 
@@ -186,7 +237,10 @@ def speed() -> None:
 @click.option("--learn", "learns", is_flag=True)
 @click.option("--tune", "tunes", is_flag=True)
 @click.option("--model", "only", type=click.Choice(sorted({row[1] for row in REAL})))
-def main(parts: tuple[str, ...], learns: bool, tunes: bool, only: str | None) -> None:
+@click.option("--detector", default="vehicles")
+def main(
+    parts: tuple[str, ...], learns: bool, tunes: bool, only: str | None, detector: str
+) -> None:
     if not SEQUENCES.is_dir():
         raise click.ClickException("set BENCHMARK_DATA to the folder that holds sequences/")
     print("| sequence | truths | method | precision | recall | MOTA | IDF1 | switches | ECE |")
@@ -194,7 +248,7 @@ def main(parts: tuple[str, ...], learns: bool, tunes: bool, only: str | None) ->
     if "rendered" in parts or not parts:
         on_rendered(learns, tunes)
     if "real" in parts or not parts:
-        on_real(tunes, only)
+        on_real(tunes, only, detector)
     if "speed" in parts or not parts:
         speed()
 

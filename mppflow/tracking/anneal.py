@@ -18,7 +18,8 @@ from mppflow.energy.maps import FLOOR, Maps, lay_out, likeliest_classes
 from mppflow.execution.checkpoints import Checkpoints
 from mppflow.execution.executor import Executor, run_on
 from mppflow.models.model import Model
-from mppflow.models.movers.maps import FrameObservation, Noise
+from mppflow.models.movers.maps import FrameObservation, Noise, centred
+from mppflow.models.movers.settings import Motion
 from mppflow.models.movers.terms import BRIGHTNESS
 from mppflow.sampler.annealing import Schedule
 from mppflow.sampler.compiled.sampler import Chain, CompiledSampler
@@ -254,5 +255,9 @@ def anneal_block(job: TrackJob, block: Block) -> None:
     )
     columns = rows[:, :COLUMNS], frame, rows[:, MEASURE_COLUMN + BRIGHTNESS], classes, own
     found = np.column_stack([*columns, np.full(len(rows), -energy.constant), 0.0 - changes])
+    evidence = job.model.settings.evidence
+    if isinstance(evidence, Motion) and evidence.test == "foreground" and evidence.is_coarse:
+        for n in block.frames:
+            found[frame == n, :2] = centred(found[frame == n, :2], observations[n], energy.ranges)
     is_near = job.tiling.core(block.chunk).padded(HALO_BAND).contains(found)
     job.work.write("blocks", block.place, found=found[is_near])

@@ -137,13 +137,13 @@ def stitch(
     count: int,
     dynamics: Dynamics,
     fills_gaps: bool = True,
-    costs_of: Callable[[list[Track]], np.ndarray] | None = None,
+    costs_of: Callable[[list[Track], range], np.ndarray] | None = None,
     has_parts: bool = False,
 ) -> Iterator[TrackBatch]:
     """Yield the tracks of `count` frames, whose objects `frames` gives in turn.
 
-    `costs_of` gives a further cost for each object of each track. `has_parts` says that the
-    evidence may show one thing as several objects.
+    `costs_of` gives a further cost for each object of each track, and is told which frames were
+    linked. `has_parts` says that the evidence may show one thing as several objects.
     """
     stream, waiting, labels, last_label = iter(frames), list[np.ndarray](), np.empty(0, int), 0
     settled = None
@@ -165,7 +165,8 @@ def stitch(
             _join_parts(found, root, is_alive, len(labels))
         if costs_of:
             members, tracks = _tracks(found, root, is_alive)
-            for rows, cost in zip(members, costs_of(tracks), strict=True):
+            costs = costs_of(tracks, range(max(first - CONTEXT, 0), end))
+            for rows, cost in zip(members, costs, strict=True):
                 is_alive[rows] = support[rows] > cost
                 support[rows] -= min(cost, support[rows[0]])
         is_alive[: len(labels)] = True

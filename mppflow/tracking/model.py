@@ -46,7 +46,7 @@ def as_tracking_model(model: Model) -> Model:
         schedule=ScheduleSettings(hottest=0.03, sweeps=2, effort=0.15, diffusion=0),
         calibration={"slope": 0.42, "intercept": -0.22},  # fitted with `vehicles`, on KIT
         # A network's objects weigh about twice as much as those of `movers`, and lie more exactly.
-        tracking=TrackSettings(persistence=5.4, path=0.5, least_travel=0),
+        tracking=TrackSettings(persistence=5.4, path=0.5, least_travel=0, raised=6),
     )
 
 

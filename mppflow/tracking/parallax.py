@@ -18,6 +18,7 @@ TRIALS = 400  # enough for a plane that holds a quarter of the corners
 GAIN, LEAST_SHARE = 1.2, 0.2  # of the corners on a better plane: against the old one's, and all
 RIVAL = 0.6  # of the corners of the fullest plane, with which another may be the ground
 RAISED_SHARE = 0.1  # of the corners, under which those off the ground may all be traffic
+PARALLEL = 0.9  # the cosine between two slips
 
 _STEPS = np.mgrid[-PATCH : PATCH + 1, -PATCH : PATCH + 1].reshape(2, -1).T
 
@@ -48,11 +49,24 @@ def find_ground(images: Sequence[np.ndarray], motions: list[np.ndarray]) -> Grou
         fits = np.linalg.pinv(first[is_on]) @ paths[:, is_on]
         motions = [np.vstack([fit.T, (0, 0, 1)]) for fit in fits]
     slips = (paths[-1] - first @ motions[-1][:2].T) @ np.linalg.inv(motions[-1][:2, :2]).T @ (1, 1j)
-    slips = slips[abs(slips) > 2 * flat]
-    # All that stands slides the same way, whereas traffic goes any.
-    if len(slips) < RAISED_SHARE * len(is_on) or abs(way := np.mean(slips / abs(slips))) < 0.5:
+    raised = _of_one_way(slips[abs(slips) > 2 * flat])
+    if len(raised) < RAISED_SHARE * len(is_on):
         return Ground(motions, 0)
-    return Ground(motions, way / abs(way) * np.percentile(abs(slips), 75) / (len(images) - 1))
+    way = np.mean(raised / abs(raised))
+    return Ground(motions, way / abs(way) * np.percentile(abs(raised), 75) / (len(images) - 1))
+
+
+def _of_one_way(slips: np.ndarray) -> np.ndarray:
+    """Return the slips of the commonest direction, unless about as many go the opposite way.
+
+    All that stands slides one way, whereas a street's traffic goes both.
+    """
+    if not len(slips):
+        return slips
+    cosines = np.cos(np.angle(slips[:, None] / slips))
+    cosines = cosines[(cosines > PARALLEL).sum(axis=1).argmax()]
+    along, against = cosines > PARALLEL, cosines < -PARALLEL
+    return slips[along & (against.sum() < RIVAL * along.sum())]
 
 
 def _on_the_ground(first: np.ndarray, last: np.ndarray, flat: float) -> np.ndarray:

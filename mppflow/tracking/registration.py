@@ -16,6 +16,7 @@ from mppflow.tracking.parallax import find_ground, sampled
 
 STILL = np.eye(3)
 THIRD = 0.43  # deviations within which a third of Gaussian noise lies
+SPLINE_REACH = 4  # pixels
 ENOUGH_FRAMES = 16  # to tell flicker from traffic
 
 
@@ -39,12 +40,20 @@ class RegisteredFrame(NamedTuple):
         return self._registered(grey, seen, window)
 
     def colours(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """Return RGB (h, w, 3), and what is valid."""
-        seen = self._seen(window)
+        """Return RGB (h, w, 3), and what is valid.
+
+        Splines keep each frame as sharp as it was taken. Bilinear weights blur it by up to half a
+        pixel, in which a network loses faint cars.
+        """
+        seen = self._seen(window.padded(SPLINE_REACH))
         pixels, valid = self.scene.read(seen)
-        planes = np.where(valid, pixels.transpose(2, 0, 1), np.float32(np.nan))
-        steady = np.dstack([self._registered(plane, seen, window) for plane in planes])
-        return np.nan_to_num(steady).round().astype(np.uint8), ~np.isnan(steady[..., 0])
+        if valid.any() and not valid.all():  # or the splines would ring along the border
+            nearest = ndimage.distance_transform_edt(~valid, None, False, True)
+            pixels = pixels[tuple(nearest)]
+        planes = pixels.transpose(2, 0, 1).astype(np.float32)
+        steady = np.dstack([self._registered(plane, seen, window, 3) for plane in planes])
+        valid = self._registered(valid.astype(np.float32), seen, window) > 0.999
+        return (steady * valid[..., None]).round().clip(0, 255).astype(np.uint8), valid
 
     def _seen(self, window: Window) -> Window:
         if (self.motion == STILL).all():
@@ -52,12 +61,14 @@ class RegisteredFrame(NamedTuple):
         corners = moved(self.motion, corners_of(window))
         return Window(*map(int, np.floor([*corners.min(axis=0), *corners.max(axis=0)]))).padded(2)
 
-    def _registered(self, plane: np.ndarray, seen: Window, window: Window) -> np.ndarray:
+    def _registered(
+        self, plane: np.ndarray, seen: Window, window: Window, order: int = 1
+    ) -> np.ndarray:
         if (self.motion == STILL).all():
-            return plane
+            return plane[window.slices_in(seen)]
         x, y = moved(self.motion, np.array([window[:2]]) + 0.5)[0] - 0.5 - seen[:2]
         shape = window.height, window.width
-        return affine_transform(plane, self.motion[1::-1, 1::-1], (y, x), shape, order=1)
+        return affine_transform(plane, self.motion[1::-1, 1::-1], (y, x), shape, order=order)
 
 
 def moved(motion: np.ndarray, places: np.ndarray) -> np.ndarray:

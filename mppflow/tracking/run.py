@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from mppflow.tracking.anneal import (
     run_tasks,
     with_halo,
 )
-from mppflow.tracking.false_tracks import Track, are_raised, are_too_small
+from mppflow.tracking.false_tracks import Track, are_fleeting, are_raised, are_too_small
 from mppflow.tracking.frames import MOST_DRIFT, Frames, open_frames
 from mppflow.tracking.kalman import near_pairs
 from mppflow.tracking.linking import FRAME, TrackBatch, stitch
@@ -71,7 +72,9 @@ def register_sequence(
 ) -> Registration:
     """Register all frames: runs of them are fitted on workers, and chained here."""
     count, bounds = len(frames), frames.first.grid.bounds
-    runs = [range(n, min(n + KEY_FRAMES + 1, count)) for n in range(0, count - 1, KEY_FRAMES)]
+    # A short last run joins the one before: alone, it could not tell the ground from the roofs.
+    keys = [*range(0, max(count - 1 - KEY_FRAMES // 2, 1), KEY_FRAMES), count - 1]
+    runs = [range(key, last + 1) for key, last in pairwise(keys)]
     run_tasks(
         executor, partial(_fit_span, work, aligns), _spans(frames, runs), "registering", progress
     )
@@ -169,10 +172,9 @@ def _usual(noises: list[tuple[float, float]]) -> Noise:
     return Noise(max(levels, LEAST_NOISE), max(misfit, LEAST_MISFIT))
 
 
-WORK_FORMAT = 3
+WORK_FORMAT = 4
 BACKGROUND_SAMPLES = 31
 USUAL_CHUNK = 768
-COARSE = 2  # frames that are reduced this much still show sizes that the working grid does not
 EDGE = 2  # pixels by which an object may be expected beyond the frames, and still be in view
 
 
@@ -288,7 +290,7 @@ class TrackingRun(Run):
         count = len(self.frames)
         return stitch(self.objects(), count, dynamics, fills_gaps, self._costs_of, has_parts)
 
-    def _costs_of(self, tracks: list[Track]) -> np.ndarray:
+    def _costs_of(self, tracks: list[Track], frames: range) -> np.ndarray:
         """What a second look at the frames holds against each object of each track."""
         costs, noise, evidence = np.zeros(len(tracks)), self.job.noise, self.model.settings.evidence
         if cost := dynamics_of(self.model).settings.raised:
@@ -298,12 +300,14 @@ class TrackingRun(Run):
         if costs.any() and not self._has_warned:
             self._has_warned = True
             log.warning(
-                "some tracks slide along with roofs or trees, and are left out unless very sure: "
+                "some tracks slide along with roofs or trees, and are left out: "
                 "for cars on decks and bridges, add --set tracking.raised=0"
             )
-        if isinstance(evidence, Motion) and evidence.reduction >= COARSE:
+        if isinstance(evidence, Motion) and evidence.is_coarse:
             ranges = self.model.energy.ranges
             costs[are_too_small(tracks, self._unreduced_at, ranges, noise.levels)] = np.inf
+        if not isinstance(evidence, Motion):
+            costs[are_fleeting(tracks, self.frame_at, frames)] = np.inf
         return costs
 
     def _unreduced_at(self, frame: int) -> RegisteredFrame:

@@ -8,8 +8,9 @@ from tracking.sequences import opened, tracked
 
 from mppflow.execution.executor import ThreadExecutor
 from mppflow.simulation.write import paint, photograph_frame
-from mppflow.tracking.false_tracks import Track, are_raised
-from mppflow.tracking.registration import moved
+from mppflow.tracking.false_tracks import Track, are_fleeting, are_raised
+from mppflow.tracking.parallax import find_ground
+from mppflow.tracking.registration import STILL, moved
 
 SLIDE, DRIFT = 0.8, 0.3  # pixels a frame, to the right: of the roof over the ground, and of that
 
@@ -49,6 +50,46 @@ def test_what_is_under_the_least_size_is_left_out_on_a_coarse_grid():
     assert large["row"].round(-1).tolist() == [30] * 10
     small = tracked(frames, width="0.5-3", length="1-12", **given)
     assert set(small["row"].round(-1)) == {30, 80}
+
+
+def test_a_cyclist_is_no_car_for_the_markings_that_flicker_beside_it():
+    frames = film([(20, 30, 8, 18, 12, 50), (20, 80, 3, 6, 12, 130)], 10, (112, 160))
+    wobble = 25 * np.sin(2.4 * np.arange(10))[:, None, None]
+    frames[:, [73, 76, 84, 87]] = (frames[:, [73, 76, 84, 87]] + wobble).clip(0, 255)
+    found = tracked(frames, width="1.5-3", length="3-12", gsd=0.25, register=False)
+    assert set(found["row"].round(-1)) == {30}
+
+
+def test_a_van_of_light_and_dark_parts_is_one_track_through_its_middle():
+    bonnet, rear = (30, 40, 8, 11, 12, 70), (20, 40, 8, 11, 12, -45)
+    frames = film([bonnet, rear], 10, (80, 160))
+    found = tracked(frames, width="1.5-3", length="3-12", gsd=0.25, register=False)
+    assert found["track"].nunique() == 1
+    np.testing.assert_allclose(found["col"], 25 + 12 * np.arange(10), atol=2)
+
+
+def test_what_stands_unchanged_and_is_seldom_found_is_no_car(tmp_path):
+    """One thing lies there throughout, and a car leaves after four frames."""
+    marking, car = (30, 20, 3, 9, 0, 70), (90, 40, 4, 9, 0, 70)
+    frames = film([marking])
+    frames[:4] = film([marking, car])[:4]
+    (tracking := opened(frames, tmp_path, register=False)).register(ThreadExecutor())
+
+    def track(thing, count):
+        return Track(np.arange(count), np.tile((*thing[:4], 0.0), (count, 1)), 1)
+
+    tracks = [track(marking, 4), track(marking, 8), track(car, 4)]
+    assert are_fleeting(tracks, tracking.frame_at, range(12)).tolist() == [True, False, False]
+
+
+def test_traffic_against_the_parallax_does_not_hide_it():
+    rng = np.random.default_rng(0)
+    ground, roof, queue = (texture(rng, (120, 128), 110) for _ in range(3))
+    images = [ground.copy() for _ in range(9)]
+    for n, image in enumerate(images):
+        image[:16] = shift(queue, (0, -n * 0.6), mode="grid-wrap")[:16]
+        image[90:] = shift(roof, (0, n * SLIDE), mode="grid-wrap")[90:]
+    assert find_ground(images, [STILL] * 9).parallax == pytest.approx(SLIDE, abs=0.1)
 
 
 @pytest.fixture(scope="module")

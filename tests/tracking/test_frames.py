@@ -1,14 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from PIL import Image
 from tracking.sequences import TEN, figures, opened, sequence, tracked
 
 from mppflow import read_table
 from mppflow.errors import SceneError
 from mppflow.execution.executor import ThreadExecutor
+from mppflow.shapes import Window
 from mppflow.tracking.frames import open_frames
-from mppflow.tracking.registration import moved
+from mppflow.tracking.registration import RegisteredFrame, moved
 
 
 @pytest.fixture
@@ -163,3 +165,14 @@ def test_a_stated_fill_hides_what_it_covers(folder, run):
     assert rows_on_it() > 8
     assert rows_on_it("--nodata", 200) == 0
     assert "cannot occur" in run("track", folder, "-o", folder / "t.csv", "--nodata", -1).output
+
+
+def test_a_network_sees_registered_frames_as_sharp_as_they_were():
+    def stripes(offset):
+        return np.tile(120 + 80 * np.sin((np.arange(64) + offset) * 2 * np.pi / 5), (48, 1))
+
+    stack = xr.DataArray(np.array([stripes(0)] * 3).round().astype("u1"), dims=("time", "y", "x"))
+    frame = RegisteredFrame(open_frames(stack)[0], np.array([[1, 0, 0.5], [0, 1, 0], [0, 0, 1]]))
+    pixels, valid = frame.colours(Window(0, 0, 64, 48))
+    np.testing.assert_allclose(pixels[:, 4:-5, 0], stripes(0.5)[:, 4:-5], atol=3)
+    assert valid[:, :-1].all() and not valid[:, -1].any()

@@ -7,7 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter, uniform_filter
+from scipy.ndimage import gaussian_filter, map_coordinates, uniform_filter
 
 from mppflow.energy.maps import FLOOR, SparseMaps
 from mppflow.energy.probes import Layers, Outline, bilinear
@@ -188,6 +188,29 @@ def by_foreground(
     corner = keep.padded(MARGIN)[:2]
     layers = Layers(values, *corner, foreground_probe, (settings.ring,), frame)
     return observe_peaks(response, strength, settings.threshold + 0.5, BLUR, layers, keep, ranges)
+
+
+CHANGED = (2, 5)  # deviations of the noise, between which a pixel comes to count as changed
+SHIFTS = 4
+
+
+def centred(places: np.ndarray, observation: FrameObservation, ranges: MarkRanges) -> np.ndarray:
+    """Move places to the middle of what changed round them, by mean shift on the foreground.
+
+    The bonnet, windows and shadow of a large object differ in sign, so an ellipse fits only one.
+    """
+    layers = observation.sites.layers
+    assert layers is not None
+    change, _, unrest = layers.values
+    changed, blur = abs(change * unrest).clip(*CHANGED) - CHANGED[0], ranges.min_length / 3
+    steps = np.arange(-math.ceil(2.5 * blur), math.ceil(2.5 * blur) + 1)
+    offsets = np.dstack(np.meshgrid(steps, steps)).reshape(-1, 2)
+    kernel = np.exp(-(offsets**2).sum(axis=1) / (2 * blur * blur))
+    for _ in range(SHIFTS):
+        around = places[:, None] + offsets - (layers.left + 0.5, layers.top + 0.5)
+        weights = kernel * map_coordinates(changed, around.T[::-1], order=1).T
+        places = places + weights @ offsets / (weights.sum(axis=1, keepdims=True) + 1e-6)
+    return places
 
 
 def ratio_statistic(change: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from mppflow.models.base import Evidence, MapBuilder, RasterReader
 from mppflow.shapes import MarkRanges, Window
 
 LONGEST = 16  # pixels: longer objects are sought on a coarser grid
+COARSE = 2  # frames that are reduced this much show details that the working grid does not
 
 
 class Motion(Evidence):
@@ -21,6 +22,10 @@ class Motion(Evidence):
     background: int = Field(default=400, ge=8)  # frames that share one, at most
     lag: int = Field(default=1, ge=1, le=32)  # frames between those that the ratio test compares
     reduction: float = Field(default=1.0, ge=1)  # the frames' pixels in one of the working grid
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.reduction >= COARSE
 
     def resolution_for(self, metres: MarkRanges, usual: float) -> float:
         return max(usual, metres.max_length / LONGEST)
