@@ -34,6 +34,7 @@ ADDED = (
     "plainness",
     "narrowness",
     "proportions",
+    "company",
 )
 PUBLISHED = {
     "energy.constant": 0,
@@ -122,10 +123,14 @@ def main(split: str, more: bool) -> None:
     for example, scene in zip(scenes.values(), matches, strict=True):
         show(f"… on {example.name}", [scene], threshold)
     show("… with `--min-score 0.8`", matches, 0.8)
-    others = summarise(detected(scenes_of(split, False)), threshold)
-    ships = round(others.recall * others.truths)
-    account = f"In the {others.scenes} other scenes it finds {ships} of {others.truths} ships, "
-    account += f"and {others.found - ships} false ones."
+    elsewhere = detected(scenes_of(split, False))
+    others = summarise(elsewhere, threshold)
+    shipless = summarise([scene for scene in elsewhere if not scene.truths], threshold)
+    account = (
+        f"In the {others.scenes} other scenes it finds {others.hits} of {others.truths} ships, "
+    )
+    account += f"and {others.found - others.hits} false ones: "
+    account += f"{shipless.found} in the {shipless.scenes} scenes without a ship."
     if more:
         model, learning = learned(scenes)
         account += f"\n\n{learning}"

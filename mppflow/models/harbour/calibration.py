@@ -8,7 +8,7 @@ import shapely
 from numpy.typing import NDArray
 
 from mppflow.models.base import RasterReader
-from mppflow.models.harbour.settings import ContrastEvidence
+from mppflow.models.harbour.settings import FIRST_WATER_WEIGHTS, ContrastEvidence
 from mppflow.models.harbour.water import (
     Cells,
     WaterRule,
@@ -101,7 +101,8 @@ def survey_scene(
     cells = [cells_of(*patch) for patch in patches]
     rule = _water_rule(settings, cells, resolution)
     if settings.water_odds is not None and known_water is None:
-        rule = _with_odds(rule, cells, settings.water_odds)
+        weights = settings.water_weights or FIRST_WATER_WEIGHTS
+        rule = _with_odds(rule._replace(weights=weights, least_odds=settings.water_odds), cells)
     masked, everywhere = np.zeros((2, WHITE + 1), np.intp)
     for window, (pixels, valid), part in zip(windows, patches, cells, strict=True):
         grey = grey_of(pixels, settings.grey)
@@ -148,11 +149,12 @@ def _sample_of_water(bounds: Window, water: shapely.Geometry) -> list[Window]:
     return [tiles[index] for index in wet[:: len(wet) // PATCHES**2 + 1]] or _sample(bounds)
 
 
-def _with_odds(rule: WaterRule, cells: list[Cells], least_odds: float) -> WaterRule:
-    """Ask that stretches look like water, or have the colour of the largest that does."""
+def _with_odds(rule: WaterRule, cells: list[Cells]) -> WaterRule:
+    """Add what the odds need of the scene, and the colour of the largest stretch that has them."""
     greys = np.concatenate([part.colour.mean(axis=0)[np.isfinite(part.variance)] for part in cells])
     white = max(float(np.quantile(greys, 0.99)) if len(greys) else 0, DIMMEST_WHITE)
-    rule, largest = rule._replace(white=white, least_odds=least_odds), 0
+    has_colour = any(np.ptp(part.colour, axis=0).any() for part in cells)
+    rule, largest = rule._replace(white=white, has_colour=has_colour), 0
     for part in cells:
         stretches = stretches_of(part, rule)
         area = stretches.area * main_waters(part, stretches, rule)

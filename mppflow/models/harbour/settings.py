@@ -1,10 +1,17 @@
 """Objects that stand out from what is round them, such as hulls on water."""
 
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import shapely
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from mppflow.errors import SettingsError
 from mppflow.models.base import Evidence, MapBuilder, RasterReader
@@ -13,6 +20,8 @@ from mppflow.shapes import MarkRanges, Window
 
 USUAL_WIDTH = 7.0  # pixels, in the middle of the range: what rings and radii are meant for
 LONGEST = 200.0  # pixels
+# For models that state `water_odds` without weights, as version 2 of `harbour` does.
+FIRST_WATER_WEIGHTS = (-1.52, -4.39, 9.42, 0.64, -8.33, 0, 0, 0, 0)
 
 
 class ContrastEvidence(Evidence):
@@ -30,6 +39,7 @@ class ContrastEvidence(Evidence):
     shore: float = Field(default=28.0, ge=0, le=96)  # the mask's dilation, in pixels
     dock_reach: float = Field(default=40.0, ge=0, le=96)  # r_g, in pixels; 0 looks for no docks
     water_odds: float | None = None  # the least log-odds that a stretch is water, by its looks
+    water_weights: tuple[float, ...] | None = None  # of `water.looks_of`, which give those odds
     template: tuple[float, ...] | None = None  # the weights of `template.template_fit`
 
     takes_water: ClassVar[bool] = True
@@ -41,11 +51,12 @@ class ContrastEvidence(Evidence):
             raise ValueError("give red, green or blue a share above 0")
         return grey
 
-    @field_validator("template")
+    @field_validator("template", "water_weights")
     @classmethod
-    def _is_whole(cls, weights: tuple[float, ...] | None) -> tuple[float, ...] | None:
-        if weights and len(weights) != WEIGHTS:
-            raise ValueError(f"a template has {WEIGHTS} weights: copy it again, or leave it out")
+    def _is_whole(cls, weights: tuple[float, ...] | None, info: ValidationInfo) -> Any:
+        count = WEIGHTS if info.field_name == "template" else len(FIRST_WATER_WEIGHTS)
+        if weights and len(weights) != count:
+            raise ValueError(f"there must be {count} weights: copy them again, or leave them out")
         return weights
 
     @model_validator(mode="after")

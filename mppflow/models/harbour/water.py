@@ -18,6 +18,7 @@ POND = 1 / 8  # and this share of it will do, with the colour of other water
 SAME_COLOUR = 6.0  # grey levels, in every band
 RIPPLES = 9  # they may multiply the variance of a calm cell by this
 OPEN_SEA = 0.75  # a stretch that fills this share of the view is water, whatever its looks
+NEUTRAL, GRASSY = 0.08, 0.1  # differences between bands, as shares of the grey level
 
 
 class WaterRule(NamedTuple):
@@ -28,7 +29,9 @@ class WaterRule(NamedTuple):
     roughest: float  # of a whole stretch
     least_cells: float
     white: float = 255.0  # the level of the scene's brightest things
-    least_odds: float = -np.inf  # of `water_odds`
+    has_colour: bool = True
+    weights: tuple[float, ...] = ()  # of `looks_of`, which give the log-odds of water
+    least_odds: float = -np.inf
     colour: tuple[float, ...] = ()  # of the scene's main water, where odds are asked for
 
 
@@ -91,29 +94,54 @@ def stretches_of(cells: Cells, rule: WaterRule) -> Stretches:
     return Stretches(numbers, area, variance, np.column_stack(colour))
 
 
-def water_odds(stretches: Stretches, white: float) -> NDArray[np.float64]:
-    """Return the log-odds that each stretch is water rather than asphalt, lawn or shadow.
+def looks_of(cells: Cells, stretches: Stretches, rule: WaterRule) -> NDArray[np.float64]:
+    """Return (stretches, looks): what tells water from asphalt, lawn and shadow.
 
-    Water bears no stains or markings, reflects less than any paving, absorbs red, and is wide.
-    The weights are a logistic regression on the stretches of DOTA's training scenes.
+    Water bears no stains, reflects less than any paving, absorbs red, and is neither as grey as
+    asphalt nor as green as grass. It is wide too. The last look is for scenes without colour.
     """
     _, area, variance, colour = stretches
-    grey = colour.mean(axis=1) + 10  # the offsets keep noise from counting in the darkest
-    return (
-        -1.52 * np.log(variance + 0.5)
-        - 4.39 * np.log(grey / (white + 10))
-        + 9.42 * (colour[:, 1] - colour[:, 0]) / grey
-        + 0.64 * np.log(np.maximum(area, 1))
-        - 8.33
+    red, green, blue = colour.T
+    grey, area = colour.mean(axis=1) + 10, np.maximum(area, 1)  # the offsets discount noise
+    looks = (
+        np.log(variance + 0.5),
+        np.log(grey / (rule.white + 10)),
+        (green - red) / grey,
+        np.log(area),
+        np.ones(len(area)),
+        _stains(cells, stretches),
+        np.exp(-((np.ptp(colour, axis=1) / grey / NEUTRAL) ** 2)) * rule.has_colour,
+        np.maximum((green - blue) / grey - GRASSY, 0),
+        np.full(len(area), not rule.has_colour),
     )
+    return np.column_stack(looks)
+
+
+def _stains(cells: Cells, stretches: Stretches) -> NDArray[np.float64]:
+    """The mean log of the step in grey between cells of a stretch that share no pixels."""
+    total, count = np.zeros((2, len(stretches.area)))
+    for numbers, mean in (stretches.numbers, cells.mean), (stretches.numbers.T, cells.mean.T):
+        is_pair = (numbers[3:] == numbers[:-3]) & (numbers[3:] > 0)
+        members, steps = numbers[3:][is_pair], abs(mean[3:] - mean[:-3])[is_pair]
+        total += np.bincount(members, np.log(steps + 0.1), len(total))
+        count += np.bincount(members, minlength=len(total))
+    return total / np.maximum(count, 1)
+
+
+def large_and_smooth(stretches: Stretches, rule: WaterRule) -> NDArray[np.bool_]:
+    """Return which stretches could be water in their own right."""
+    size, is_smooth = stretches.area / rule.least_cells, stretches.variance <= rule.roughest
+    return (size >= OPEN_WATER) | (size >= 1) & is_smooth
 
 
 def main_waters(cells: Cells, stretches: Stretches, rule: WaterRule) -> NDArray[np.bool_]:
     """Return which stretches are water in their own right."""
-    size, is_smooth = stretches.area / rule.least_cells, stretches.variance <= rule.roughest
+    could_be = large_and_smooth(stretches, rule)
+    if rule.least_odds == -np.inf or not could_be.any():
+        return could_be
     is_sea = stretches.area > OPEN_SEA * np.isfinite(cells.variance).sum()
-    is_likely = is_sea | (water_odds(stretches, rule.white) >= rule.least_odds)
-    return is_likely & ((size >= OPEN_WATER) | (size >= 1) & is_smooth)
+    odds = looks_of(cells, stretches, rule) @ rule.weights
+    return could_be & (is_sea | (odds >= rule.least_odds))
 
 
 def water_of(cells: Cells, rule: WaterRule) -> NDArray[np.bool_]:

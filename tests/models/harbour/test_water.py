@@ -7,6 +7,7 @@ from models.harbour.waterside import HARBOUR, Ground
 
 from mppflow.energy.item import MEASURE_COLUMN
 from mppflow.energy.probes import probed
+from mppflow.errors import SettingsError
 from mppflow.models.harbour.maps import OFF_BERTH
 from mppflow.models.inference import map_builder_for
 
@@ -65,6 +66,24 @@ def test_asphalt_is_no_water_though_nothing_is_darker(colour, deviation, is_wate
     for changes, expected in ({}, is_water), ({"evidence.water_odds": None}, True):
         mask = ground.map_builder(changes).waters(ground, ground.bounds).mask
         assert (mask[:, :110] == expected).all()
+
+
+@pytest.mark.parametrize("are_stains", [False, True])
+def test_stains_tell_ground_from_water_of_the_same_colour_and_variance(are_stains):
+    """Noise averages out over a few pixels, and stains do not."""
+    pixels = lot((60, 66, 62), 0.5 if are_stains else 2.3).pixels.astype(float)
+    row, column = np.indices((200, 120))
+    pixels[:, :120] += are_stains * 8 * (np.sin(row / 5) * np.sin(column / 5))[..., None]
+    ground = Ground(pixels)
+    assert ground.map_builder().waters(ground, ground.bounds).mask.any() != are_stains
+
+
+def test_a_model_without_weights_for_water_judges_by_those_of_version_2():
+    ground = lot((60, 85, 38), 3.5)  # a lawn, which those took for water
+    for changes, expected in ({}, False), ({"evidence.water_weights": None}, True):
+        assert ground.map_builder(changes).waters(ground, ground.bounds).mask.any() == expected
+    with pytest.raises(SettingsError, match="must be 9 weights"):
+        ground.map_builder({"evidence.water_weights": [1, 2]})
 
 
 @pytest.mark.parametrize("deviation", [2.5, 15])
