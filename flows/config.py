@@ -111,8 +111,9 @@ def read_config(location: str) -> Config:
         model = options.get("model")
         if model and model not in built_in_models() and os.path.exists(placed(model)):
             options["model"] = placed(model)
-        if options.get("area"):
-            options["area"] = placed(options["area"])
+        for polygons in "area", "water":
+            if options.get(polygons) and isinstance(options[polygons], str):
+                options[polygons] = placed(options[polygons])
         if kind is _Relearn:
             parameters.setdefault("data", None)  # the catalogue's reviewed cells
         else:

@@ -37,7 +37,7 @@ PERIODS = {"week": "%G-W%V", "month": "%Y-%m", "year": "%Y"}
 MOST_NAMED = 10
 ANYWHERE = -1  # in place of an area's number
 # The options of a detection that change what is counted, and not merely how it is computed.
-COUNTING_OPTIONS = ("min_score", "method", "bands", "diameter", "width", "length", "set")
+COUNTING_OPTIONS = ("min_score", "method", "bands", "diameter", "width", "length", "set", "water")
 
 Counts = list[dict[str, Any]]
 

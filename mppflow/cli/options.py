@@ -13,6 +13,10 @@ _SHARED: dict[str, dict[str, Any]] = {
         "metavar": "1,2,3",
         "help": "Red, green and blue, or one band, counted from 1 [by the file's tags].",
     },
+    "water": {
+        "metavar": "FILE",
+        "help": "Harbour: polygons of the water [estimated from the image].",
+    },
     "nodata": {
         "metavar": "VALUE|none",
         "help": "The value of fill pixels; none guesses none [the file's tag, and a guess].",

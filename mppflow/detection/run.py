@@ -318,10 +318,14 @@ def _offset_progress(progress: Progress, before: int, total: int) -> Progress:
     return lambda stage, done, _: progress(stage, before + done, total)
 
 
-def detect_in_memory(scene: Scene, model: Model, options: DetectOptions) -> pa.Table:
+def detect_in_memory(
+    scene: Scene, model: Model, options: DetectOptions, water: shapely.Geometry | None = None
+) -> pa.Table:
     """Detect a small scene in this process, with no files. The table is as a cluster gives it."""
     work = f"memory://mppflow-{uuid.uuid4().hex}"
-    detection = DetectionRun(scene, model, options, work, to_zarr=False, measures_coverage=False)
+    detection = DetectionRun(
+        scene, model, options, work, to_zarr=False, measures_coverage=False, water=water
+    )
     try:
         detection.run(ThreadExecutor(gpus=len(visible_gpus()) if detection.uses_gpus else 0))
         return detection.table()

@@ -50,7 +50,7 @@ def read_aoi(source: Any, grid: "Grid") -> shapely.Geometry:
     `source` is a vector file, a GeoDataFrame or GeoSeries, a GeoJSON mapping or a shapely geometry.
     Coordinates with no stated CRS are the scene's or, if those miss, longitude and latitude.
     """
-    layer, image = _read_polygons(source), shapely.box(*grid.bounds)
+    layer, image = read_polygons(source), shapely.box(*grid.bounds)
     candidates: list[CRS | None] = [None]
     if grid.crs is None:
         layer = _in_pixels(layer, shapely.box(*grid.source_bounds))
@@ -76,7 +76,7 @@ def areas_on_earth(
     `crs` are those to try if the source states none. `extent` is the ground of the data, in
     longitude and latitude: if no area meets it, OutsideAreaError is raised.
     """
-    layer = _read_polygons(source)
+    layer = read_polygons(source)
     names, candidates = _names(layer, name_column), layer.possible_crss(() if layer.crs else crs)
     if extent is None:  # then numbers that can be degrees are degrees
         candidates.sort(key=lambda candidate: candidate != LONLAT)
@@ -100,7 +100,7 @@ def areas_in_plane(
     source: Any, crs: CRS | None, extent: shapely.Geometry | None, name_column: str | None = None
 ) -> NamedAreas:
     """As `areas_on_earth`, for data in a local CRS, or in pixels if `crs` is None."""
-    layer = _read_polygons(source)
+    layer = read_polygons(source)
     if crs is None:
         layer = _in_pixels(layer, extent)
     elif layer.certain and layer.crs is not None:
@@ -113,7 +113,7 @@ def areas_in_plane(
     return _joined(_names(layer, name_column), layer.geometries)
 
 
-def _read_polygons(source: Any) -> Layer:
+def read_polygons(source: Any) -> Layer:
     """Return the rows of a source that enclose an area, made valid, each with its `_number`."""
     layer = _read(source)
     if not np.isfinite(shapely.get_coordinates(layer.geometries)).all():
@@ -140,6 +140,8 @@ def _read_polygons(source: Any) -> Layer:
 
 def _read(source: Any) -> Layer:
     name = "the area of interest"
+    if isinstance(source, Layer):
+        return source
     if isinstance(source, str | os.PathLike):
         return read_layer(source, for_areas=True)
     if isinstance(source, shapely.Geometry):

@@ -21,6 +21,7 @@ def test_paths_are_relative_to_the_file_and_options_reach_the_flows(tmp_path):
         scheduler = "tls://head:8786"
         {GOOD}
         model = "mine"
+        water = "basins.gpkg"
         detect = {{ min_score = 0.2 }}
         [ingest.api]
         source = "https://example.com/stac"
@@ -43,7 +44,11 @@ def test_paths_are_relative_to_the_file_and_options_reach_the_flows(tmp_path):
         "catalog": str(tmp_path / "cat"),
         "workers": None,
         "scheduler": "tls://head:8786",
-        "options": {"model": str(tmp_path / "mine"), "detect": {"min_score": 0.2}},
+        "options": {
+            "model": str(tmp_path / "mine"),
+            "water": str(tmp_path / "basins.gpkg"),
+            "detect": {"min_score": 0.2},
+        },
     }
     assert api.parameters["source"] == "https://example.com/stac"
     assert api.parameters["catalog"] == "s3://bucket/other"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +36,11 @@ from mppflow.scenes.grid import plan_grid
 from mppflow.scenes.scene import Scene
 from mppflow.shapes import Window
 from mppflow.utils.failures import redact, redact_logs, redact_url
+
+if TYPE_CHECKING:
+    from mppflow.tables.layer import Layer
+
+log = logging.getLogger(__name__)
 
 
 def open_candidate(candidate: Candidate, settings: IngestSettings, model: Model) -> Scene:
@@ -139,6 +144,7 @@ class Detector:
     model: Model
     version: str  # the model's name in the catalogue
     recorded: dict[str, Any]  # the options as the user gave them
+    water: "Layer | None"
 
     def __call__(self, job: IngestJob) -> Attempt:
         """A worker's task: all of a small scene."""
@@ -157,7 +163,7 @@ class Detector:
             return Attempt(job.standing.model_copy(update=update))
         if scene.grid.bounds.width * scene.grid.bounds.height > SMALL_PIXELS:
             return Attempt()
-        table = detect_in_memory(scene, self.model, self.settings.detect)
+        table = detect_in_memory(scene, self.model, self.settings.detect, self.water_in(scene, job))
         found = Found(scene, recorded, measure_coverage(scene), [table])
         with TemporaryDirectory(prefix="mppflow-") as folder:
             path, part = Path(folder, "part"), new_part(job.candidate.id)
@@ -178,6 +184,18 @@ class Detector:
         source: Any = "file" if old.is_time_rough else old.time_source
         scene = replace(scene, datetime=old.datetime, time_source=source)
         return scene, recorded | ({"date_pattern": pattern} if pattern else {})
+
+    def water_in(self, scene: Scene, job: IngestJob) -> shapely.Geometry | None:
+        """Return the user's water in a scene's pixels. A scene inland has none, and is no fault."""
+        if self.water is None:
+            return None
+        from mppflow.tables.areas import OutsideAreaError, read_aoi
+
+        try:
+            return read_aoi(self.water, scene.grid)
+        except OutsideAreaError as error:
+            log.warning("%s is recorded as empty, since %s", job.candidate.source, error)
+            return shapely.Polygon()
 
     def write(self, candidate: Candidate, found: Found, part: str, path: Path) -> Result:
         """Write a scene's part to a local file, and return its result."""

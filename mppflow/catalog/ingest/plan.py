@@ -5,9 +5,10 @@ import posixpath
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 from mppflow.catalog.catalog import Catalog
-from mppflow.catalog.ingest.candidates import Candidate, Listing, state_of
+from mppflow.catalog.ingest.candidates import Candidate, Listing, digest, state_of
 from mppflow.catalog.ingest.outcomes import IngestSummary, Outcome
 from mppflow.catalog.ingest.settings import IngestSettings
 from mppflow.catalog.records import Result, SceneRecord, recipe_of, stamp_of
@@ -16,6 +17,9 @@ from mppflow.catalog.snapshot import Records
 from mppflow.catalog.store import check_writable, writing_to
 from mppflow.catalog.upkeep import repair
 from mppflow.errors import SettingsError
+
+if TYPE_CHECKING:
+    from mppflow.tables.layer import Layer
 
 BATCH_SCENES = 64
 LARGE_BYTES = 32 * 2**20
@@ -62,6 +66,8 @@ class Plan:
     settings: IngestSettings
     jobs: tuple[IngestJob, ...]
     known: IngestSummary  # of all that needs no job
+    recorded: dict[str, Any]  # the options that shape a result
+    water: "Layer | None"
 
     @property
     def model(self) -> str:
@@ -88,17 +94,21 @@ def make_plan(settings: IngestSettings, listing: Listing, back_off: bool = False
     pattern = settings.detect.date_pattern
     if pattern not in (None, "none") and any(scene.datetime for scene in listing.candidates):
         raise SettingsError("date_pattern: STAC items state their own times: leave it out")
+    water = _read_water(settings)
+    recorded = _recorded(settings, water)
     catalog = Catalog(settings.catalog, create=True)
     with writing_to(catalog.folder):
         model, current = _versions(catalog.models, settings.model)
-    if settings.detect.adapts_model:  # refused now, not once a scene
-        settings.detect.applied_to(catalog.models.load(model))
+    if settings.detect.adapts_model or water is not None:  # refused now, not once a scene
+        evidence = settings.detect.applied_to(catalog.models.load(model)).settings.evidence
+        if water is not None and not (evidence and evidence.takes_water):
+            raise SettingsError(f"{model} does not look for water: leave out --water")
     repair(catalog)
     listed = {candidate.id: candidate for candidate in listing.candidates}
     records = _without_missing_files(catalog, listing, listed)
 
     # Most scenes are unchanged, and are told by the index alone.
-    recipe, stamps = recipe_of(model, settings.recorded()), records.stamps(listed)
+    recipe, stamps = recipe_of(model, recorded), records.stamps(listed)
     unknown_coverage = sum(totals.unknown_coverage for totals in records.totals.values())
     jobs, doubtful, out_of_date = [], [], 0
     for scene, candidate in listed.items():
@@ -115,7 +125,7 @@ def make_plan(settings: IngestSettings, listing: Listing, back_off: bool = False
     deferred = []
     for record in records.stream(doubtful):
         candidate, result = listed[record.id], record.result
-        is_current = result and result.was_made_with(model, settings.recorded())
+        is_current = result and result.was_made_with(model, recorded)
         if back_off and not _is_due(record, stamp_of(recipe, candidate.revision)):
             cause = record.failure or ""
             deferred.append(Outcome(record.id, record.source, "failed", 0, cause, is_repeat=True))
@@ -138,7 +148,26 @@ def make_plan(settings: IngestSettings, listing: Listing, back_off: bool = False
         left_out=tuple(listing.left_out),
         unknown_coverage=0 if settings.redo else unknown_coverage,
     )
-    return Plan(settings, tuple(job for job in jobs if job.candidate.id not in busy), summary)
+    ready = tuple(job for job in jobs if job.candidate.id not in busy)
+    return Plan(settings, ready, summary, recorded, water)
+
+
+def _read_water(settings: IngestSettings) -> "Layer | None":
+    """Read the polygons once, so that all scenes have the same, and workers need no file."""
+    if settings.water is None:
+        return None
+    from mppflow.tables.areas import read_polygons  # here, since it loads pandas
+
+    return read_polygons(settings.water)
+
+
+def _recorded(settings: IngestSettings, water: "Layer | None") -> dict[str, Any]:
+    """The options that shape a result. Without defaults, so that a new option dates nothing."""
+    options = settings.detect.model_dump(mode="json", exclude_defaults=True, exclude={"device"})
+    if water is not None:  # by content: an edit dates the scenes, and a move does not
+        outlines = sorted(polygon.wkb_hex for polygon in water.geometries)
+        options["water"] = digest([str(water.crs and water.crs.to_epsg()), *outlines])
+    return options
 
 
 def _is_due(record: SceneRecord, attempt: str) -> bool:

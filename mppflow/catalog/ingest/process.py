@@ -140,11 +140,11 @@ def process(
     """
     redact_logs()
     catalog, options = Catalog(plan.settings.catalog), plan.settings.detect
-    model, recorded = options.applied_to(catalog.models.load(plan.model)), plan.settings.recorded()
+    model, recorded = options.applied_to(catalog.models.load(plan.model)), plan.recorded
     options = choose_devices(pool, options, model)
     model = choose_arithmetic(pool, options, model)
-    settings = plan.settings.model_copy(update={"detect": options})
-    detector = Detector(settings, model, plan.model, recorded)
+    settings = plan.settings.model_copy(update={"detect": options, "water": None})
+    detector = Detector(settings, model, plan.model, recorded, plan.water)
     recorder, large = Recorder(catalog, recipe_of(plan.model, recorded), on_outcome), []
     try:
         for job, attempt in _attempts(jobs, detector, pool, progress):
@@ -217,7 +217,9 @@ def _detect_large(
     try:
         with held_warnings() as warnings:
             scene, recorded = detector.open(job)  # anew, as it may have waited long
-        detection = DetectionRun(scene, detector.model, detector.settings.detect, folder.url(work))
+            water = detector.water_in(scene, job)
+        options = detector.settings.detect
+        detection = DetectionRun(scene, detector.model, options, folder.url(work), water=water)
         detection.run(pool, progress)
         assert detection.coverage
         found = Found(scene, recorded, detection.coverage, detection.tables())

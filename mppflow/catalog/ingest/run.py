@@ -21,6 +21,7 @@ def ingest(
     *,
     model: Location | None = None,
     detect: Mapping[str, Any] | None = None,
+    water: Any = None,
     redo: bool = False,
     settle: float = 2,
     collections: Sequence[str] | str | None = None,
@@ -43,6 +44,7 @@ def ingest(
         catalog: A folder or an s3:// prefix, made if need be.
         model: A model's name or folder, in place of the catalogue's current model.
         detect: Options of `detect`, such as `{"min_score": 0.5}`.
+        water: Polygons of the water, as for `detect`. A scene that they miss is recorded as empty.
         redo: Whether to redo scenes that another model, other options or an older release did.
         settle: The seconds for which a new file must stay unchanged.
         collections, bbox, start, end: Which STAC items to take.

@@ -21,9 +21,12 @@ class IngestSettings(Extent):
     assets: Names = ()  # one, or one a band
     signer: str | None = None  # module:function, from a URL to a signed one
     timeout: float = Field(30, gt=0)  # seconds, for each STAC request
+    water: Any = Field(None, repr=False)  # polygons, as for `detect`
     detect: DetectOptions = DetectOptions()
 
-    _allow_paths = field_validator("source", "catalog", "model", mode="before")(path_as_text)
+    _allow_paths = field_validator("source", "catalog", "model", "water", mode="before")(
+        path_as_text
+    )
 
     @field_validator("detect")
     @classmethod
@@ -36,7 +39,3 @@ class IngestSettings(Extent):
                 "NAME_cloud_mask.tif, .gpkg or .geojson, or give test or none"
             )
         return options
-
-    def recorded(self) -> dict[str, Any]:
-        """The options that shape a result. Without defaults, so that a new option dates nothing."""
-        return self.detect.model_dump(mode="json", exclude_defaults=True, exclude={"device"})

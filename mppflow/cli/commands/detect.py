@@ -23,10 +23,7 @@ EXPORTS = ("footprints", "segments", "terrain", "surface", "cityjson")
 @click.option(
     "--aoi", metavar="FILE", help="Find only objects whose centre lies in these polygons."
 )
-@click.option(
-    "--water", metavar="FILE", help="Harbour: polygons of the water [estimated from the image]."
-)
-@shared("min-score", "method", "skip/--no-skip", "chunk")
+@shared("water", "min-score", "method", "skip/--no-skip", "chunk")
 @click.option(
     "--halo",
     type=int,

@@ -39,7 +39,7 @@ from mppflow.cli.options import ADAPTING, shared, stated
     metavar="test|none",
     help="Test the pixels for cloud, or look for none [each scene's own mask, else test].",
 )
-@shared("min-score", "method", "skip/--no-skip")
+@shared("water", "min-score", "method", "skip/--no-skip")
 @shared("chunk", "device", "sampler", "seed", *ADAPTING)
 def ingest(source: str, catalog: str, **options: Any) -> None:
     """Add the new and changed scenes of SOURCE to a catalogue.

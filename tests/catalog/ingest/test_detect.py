@@ -3,14 +3,18 @@
 import datetime as dt
 import os
 
+import geopandas
 import pytest
 import rasterio
+import shapely
 from catalog.ingest.sources import MAY, item, write_json, write_scene
 from catalog.samples import published
 
+import mppflow
 from mppflow.catalog.catalog import Catalog
 from mppflow.catalog.ingest import detect as detecting
-from mppflow.errors import SettingsError
+from mppflow.errors import MppflowError, SettingsError
+from mppflow.simulation.write import simulate_scene
 
 BY_DAY_FIRST = {"date_pattern": "%d-%m-%Y"}
 
@@ -102,3 +106,39 @@ def test_options_that_cannot_apply_are_refused(scenes, catalog, ingest):
     with pytest.raises(SettingsError, match="STAC items state their own times"):
         ingest(write_json(scenes / "item.json", item("a")), detect=BY_DAY_FIRST)
     assert not catalog.exists()
+
+
+def test_boats_are_sought_in_the_users_water(scenes, catalog, ingest, route, run, tmp_path):
+    simulate_scene(made := tmp_path / "marina.tif", 128, "harbour")
+    with rasterio.open(scene := made.rename(scenes / made.name)) as image:
+        (left, bottom, right, top), crs = image.bounds, image.crs
+
+    def saved(polygon, name):
+        geopandas.GeoSeries([polygon], crs=crs).to_crs(4326).to_file(tmp_path / name)
+        return tmp_path / name
+
+    basin = shapely.box(left, bottom, (left + right) / 2, top)
+    water = saved(basin, "water.gpkg")
+    options = "--model", "harbour", "--water", water, "--workers", 0, "--settle", 0
+    run("ingest", scenes, "--catalog", catalog, *options)
+    found = mppflow.query(catalog).to_crs(crs)
+    assert len(found) == len(mppflow.detect(scene, "harbour", water=water, workers=0)) > 3
+    assert found.centroid.within(basin.buffer(1)).all()
+
+    assert ingest(water=saved(basin, "moved.gpkg")).out_of_date == 0
+    elsewhere = saved(shapely.box(right + 50, bottom, right + 90, top), "moved.gpkg")
+    assert ingest(water=elsewhere).out_of_date == ingest().out_of_date == 1
+    summary = ingest(water=elsewhere, redo=True)
+    assert not summary.failures and mppflow.query(catalog).empty
+    assert (
+        "marina.tif is recorded as empty" in summary.notes[0] and "moved.gpkg" in summary.notes[0]
+    )
+
+
+def test_water_that_cannot_be_used_is_refused_before_any_scene(scenes, catalog, ingest, tmp_path):
+    write_scene(scenes / "a.tif")
+    with pytest.raises(MppflowError, match="absent"):
+        ingest(model="harbour", water=tmp_path / "absent.gpkg")
+    assert not catalog.exists()
+    with pytest.raises(SettingsError, match="leave out --water"):
+        ingest(model="plantation", water=shapely.box(0, 0, 1, 1))
