@@ -33,30 +33,27 @@ def shifted_bands(image: Image, _: np.random.Generator) -> Image:
     return np.dstack([ndimage.shift(band, by, order=1, mode="nearest") for band, by in bands])
 
 
-def equalised(image: Image, _: np.random.Generator) -> Image:
-    levels = sensor.to_bytes(image)
-    below = np.bincount(levels[levels > 0], minlength=256).cumsum()
-    return (below / max(below[-1], 1)).astype(np.float32)[levels]
-
-
 def smoke(image: Image, rng: np.random.Generator) -> Image:
-    """Dark and brown, where training's haze is light and grey or blue."""
     cover = 0.7 * sensor.smooth_field(image, 150, rng)
     return sensor.veil(image, 1 - cover, np.array([0.45, 0.33, 0.2]))
 
 
+# The sensor model of training has the like of these, but the calibration has not.
+UNCALIBRATED: dict[str, Condition] = {
+    "motion blur of 3 px": lambda image, _: ndimage.uniform_filter1d(image, 3, axis=0),
+    "equalised histogram": lambda image, _: sensor.equalise(image),
+    "smoke": smoke,
+}
 # Neither the sensor model of training nor the calibration has these.
 UNSEEN: dict[str, Condition] = {
-    "motion blur of 3 px": lambda image, _: ndimage.uniform_filter1d(image, 3, axis=0),
     "stripes": stripes,
     "bands out of register": shifted_bands,
     "JPEG 2000 at 1:12": lambda image, _: sensor.compress(
         image, "JPEG2000", quality_layers=[12], irreversible=True, mct=1
     ),
     "16 levels": lambda image, _: (image * 15).round() / 15,
-    "equalised histogram": equalised,
-    "smoke": smoke,
 }
+ALL_CONDITIONS = CONDITIONS | UNCALIBRATED | UNSEEN
 
 
 def examples_for(model: Model, split: str) -> list[Example]:
@@ -81,7 +78,7 @@ def main(split: str, name: str, megapixels: float) -> None:
     print("| condition | in training | AP | count against clear | against the labels |")
     print("|---|---|---|---|---|")
     print(f"| clear | yes | {clear.ap:.3f} | | {clear.found / clear.truths - 1:+.1%} |")
-    for title, condition in (CONDITIONS | UNSEEN).items():
+    for title, condition in ALL_CONDITIONS.items():
         rng = np.random.default_rng(7)
         copies = [degraded_copy(example, condition, rng) for example in examples]
         got = summarise(assess(model, copies), model.settings.threshold)

@@ -4,7 +4,7 @@
                                      [--smear 5] [--split test]
 
 The busiest piece of each of DOTA's test scenes goes to one of three dates. Two are hazy and smeared
-by motion, which training never imitates, and the labels answer for the reviewer on one of them.
+by more motion than training imitates, and the labels answer for the reviewer on one of them.
 The third is clear, and shows what is forgotten.
 """
 

@@ -8,7 +8,7 @@ A lone one has no other within 32 px. Nothing here is timed.
 
 import click
 import numpy as np
-from conditions import UNSEEN
+from conditions import ALL_CONDITIONS
 from real_data import dota_examples
 from scipy.spatial import KDTree
 
@@ -19,7 +19,7 @@ from mppflow.models.model import Model
 from mppflow.shapes import Window
 from mppflow.training.calibration import assess
 from mppflow.training.cases import within_budget
-from mppflow.training.conditions import CONDITIONS, degraded_copy
+from mppflow.training.conditions import degraded_copy
 from mppflow.training.network.screening import ALONE
 
 SAME = 3.0  # pixels
@@ -56,7 +56,7 @@ def main(split: str, name: str, megapixels: float) -> None:
     print(
         "\n| condition | objects | lost | gained | lone objects | lost |\n|---|---|---|---|---|---|"
     )
-    for title, condition in ({"clear": lambda image, _: image} | CONDITIONS | UNSEEN).items():
+    for title, condition in ({"clear": lambda image, _: image} | ALL_CONDITIONS).items():
         rng = np.random.default_rng(7)
         copies = (degraded_copy(example, condition, rng) for example in examples)
         found, lost, gained, lone, lone_lost = sum(losses(model, copy.pixels) for copy in copies)

@@ -8,15 +8,17 @@ import shapely
 import torch
 from training.scenes import car_park
 
+from mppflow.models.cnn.unet import UNet
 from mppflow.shapes import BINS, MarkRanges, corners
 from mppflow.training.cases import envelopes_of
 from mppflow.training.conditions import CONDITIONS, degraded_copy
 from mppflow.training.dataset import Example
 from mppflow.training.network import patches, sensor
 from mppflow.training.network.envelopes import consistency_loss, envelope_loss
-from mppflow.training.network.loss import targets_of
+from mppflow.training.network.loss import network_loss, targets_of
 from mppflow.training.network.objects import LongObjects
 from mppflow.training.network.patches import DISTRACTOR, UNKNOWN, PatchSource
+from mppflow.training.network.quantization import image_of
 
 RANGES = MarkRanges(1.5, 16, 3, 48)
 CPU = torch.device("cpu")
@@ -91,12 +93,39 @@ def test_labels_follow_their_pixels_and_distractors_are_no_centres(monkeypatch):
 def test_the_sensor_model_keeps_nodata_and_makes_no_more():
     pixels, rng = car_park(0, 48).pixels.clip(min=1), np.random.default_rng(0)
     pixels[:, :9] = 0
-    copies = np.array(
-        [sensor.keeping_nodata(pixels, lambda seen: sensor.degrade(seen, rng)) for _ in range(150)]
-    )
+
+    def degrade(image):
+        return sensor.degrade(image, sensor.draw_effects(rng), rng)
+
+    copies = np.array([sensor.keeping_nodata(pixels, degrade) for _ in range(150)])
     assert not copies[:, :, :9].any() and copies[:, :, 9:].all()
     contrast = copies[:, :, 9:].std(axis=(1, 2, 3)) / pixels[:, 9:].std()
     assert contrast.min() < 0.35 and contrast.max() > 1.3
+
+
+@pytest.mark.parametrize("angle", [0, 0.6, np.pi / 2, 2.5])
+def test_motion_blur_spreads_a_point_along_a_line_and_does_not_move_it(angle):
+    point = np.zeros((21, 21, 1), np.float32)
+    point[10, 10] = 1
+    spread = sensor.motion_blur(point, 9, angle)[..., 0]
+    y, x = np.indices(spread.shape) - 10
+    place = (x + 1j * y) * np.exp(-1j * angle)
+    assert spread.sum() == pytest.approx(1) and abs((spread * place).sum()) < 1e-6
+    assert (spread * place.real**2).sum() == pytest.approx(9**2 / 12, rel=0.1)
+    assert (spread * place.imag**2).sum() < 0.15
+
+
+def test_in_one_band_the_loss_asks_for_higher_logits():
+    park = car_park(0, 160)
+    batch = PatchSource([park]).draw_batch(40, np.random.default_rng(0))
+    grey = [patch for patch in batch if not np.ptp(patch.pixels, axis=2).any()][:1]
+    assert grey[0].logit_adjustment > 0 and min(p.logit_adjustment for p in batch) == 0
+    network, pixels = UNet((4, 4, 4)), image_of(grey)
+    plain = targets_of([grey[0]._replace(logit_adjustment=0)], RANGES, CPU)
+    before = network_loss(network, pixels, plain, RANGES)[1]
+    network.position_head.bias.data += grey[0].logit_adjustment
+    after = network_loss(network, pixels, targets_of(grey, RANGES, CPU), RANGES)[1]
+    assert torch.allclose(before, after, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", CONDITIONS)

@@ -35,6 +35,7 @@ class Targets(NamedTuple):
     pairs: Tensor  # (2, pairs): two views of one object, numbered among the upright
     classes: Tensor  # (objects): an index, UNKNOWN or DISTRACTOR
     labelled: Tensor  # (patches, SIDE, SIDE): where the blobs are known
+    logit_adjustments: Tensor  # (patches)
 
 
 def targets_of(
@@ -67,7 +68,8 @@ def targets_of(
     arrays = blobs, sites, inside, boxes.astype(np.float32), bins, has_box & ~upright, upright
     whole = np.ones((SIDE, SIDE), bool)
     labelled = np.stack([whole if p.labelled is None else p.labelled for p in patches])
-    rest = mirrored, pairs, classes, labelled
+    adjustments = np.array([patch.logit_adjustment for patch in patches], np.float32)
+    rest = mirrored, pairs, classes, labelled, adjustments
     return Targets(*(torch.from_numpy(array).to(device) for array in (*arrays, *rest)))
 
 
@@ -100,7 +102,7 @@ def network_loss(
 ) -> tuple[Tensor, Tensor]:
     """Return the loss, and each pixel's error in the probability of a centre."""
     logits, features = network(pixels)
-    logits = logits.float()
+    logits = logits.float() - targets.logit_adjustments[:, None, None]
     error = (logits.sigmoid() - targets.blobs).abs() * targets.labelled
     # The focal weight keeps the many easy background pixels from drowning the rest.
     entropy = functional.binary_cross_entropy_with_logits(logits, targets.blobs, reduction="none")

@@ -13,7 +13,12 @@ from mppflow.shapes import ANGLE, LENGTH, WIDTH, Objects, Shape
 from mppflow.tables.classes import match_class
 from mppflow.training.dataset import Example
 from mppflow.training.network.objects import LongObjects, as_in_one_band
-from mppflow.training.network.sensor import beyond_random_line, degrade, keeping_nodata
+from mppflow.training.network.sensor import (
+    beyond_random_line,
+    degrade,
+    draw_effects,
+    keeping_nodata,
+)
 
 SIDE = 128
 UNKNOWN, DISTRACTOR = -1, -2  # in place of the index of a class
@@ -26,6 +31,10 @@ TRUE_COLOUR_SHARE = 0.35
 PASTED_SHARE, ONE_BAND_SHARE = 0.25, 0.05
 SECOND_VIEW_SHARE = 0.3  # of the patches with upright boxes
 RIM = 2  # pixels of labelled ground on which an unlabelled neighbour's blob may lie
+# Logit adjustment (Menon et al., 2021). Where an effect hides evidence, fewer objects would pass a
+# fixed threshold. The loss takes this off the logits there, so the network learns to make it up.
+LOGIT_ADJUSTMENTS = {"panchromatic": 0.06, "thin cloud": 0.07, "smoke": 0.07, "motion blur": 0.07}
+NEAR_INFRARED_ADJUSTMENTS = LOGIT_ADJUSTMENTS | {"panchromatic": 0.17}  # where more is lost
 
 
 class PatchCentre(NamedTuple):
@@ -47,6 +56,7 @@ class Patch(NamedTuple):
     centre: PatchCentre
     to_example: NDArray[np.float64]  # 2 × 2, for offsets from the centre
     labelled: NDArray[np.bool_] | None = None  # the pixels to learn from, unless all
+    logit_adjustment: float = 0.0
 
     def place_of(self, x: float, y: float) -> PatchCentre:
         """Return where a pixel of the patch lies in its example."""
@@ -78,6 +88,8 @@ class PatchSource:
         self.hard_places: deque[PatchCentre] = deque(maxlen=4000)
         self._real, self._long = len(real), LongObjects(real)
         self._are_rectangles = shape == "rectangle"
+        has_infrared = any(example.true_colour is not None for example in real)
+        self._adjustments = NEAR_INFRARED_ADJUSTMENTS if has_infrared else LOGIT_ADJUSTMENTS
         self._classes = [class_indices(example, classes) for example in self.examples]
         self._distractors = _Pool([example.distractors for example in real])
         self._labelled = _Places(real, self._classes, 0)
@@ -122,11 +134,12 @@ class PatchSource:
             host, index, number = pasted
             classes[host] = self._classes[index][number]
         degrades = example.degraded_share == 1 or rng.random() < example.degraded_share
+        effects = draw_effects(rng, self._heavy_noise) if degrades else set()
         if degrades and has_own_boxes and rng.random() < ONE_BAND_SHARE:
-            wanted = objects[classes != DISTRACTOR]
+            wanted, effects = objects[classes != DISTRACTOR], {"panchromatic"}
             pixels = keeping_nodata(pixels, lambda seen: as_in_one_band(seen, wanted, rng))
         elif degrades:
-            pixels = keeping_nodata(pixels, lambda seen: degrade(seen, rng, self._heavy_noise))
+            pixels = keeping_nodata(pixels, lambda seen: degrade(seen, effects, rng))
         if rng.random() < 0.06:  # the edge of a scene, or of its valid pixels
             hidden = beyond_random_line(pixels, rng, nearest=8) > 0
             pixels[hidden] = 0
@@ -134,11 +147,14 @@ class PatchSource:
             shown = ~hidden[row, column]
             objects, classes, numbers = objects[shown], classes[shown], numbers[shown]
         centre, values = PatchCentre(place.example, x, y), np.divide(pixels, 255, dtype=np.float32)
-        patch = Patch(values, objects, classes, numbers, example.is_upright, centre, matrix)
-        if example.labelled is None:
-            return patch
-        mask = _warp(example.labelled.astype(np.uint8), x, y, matrix, exact=True)
-        return patch._replace(labelled=minimum_filter(mask, 2 * RIM + 1) > 0)
+        known = None
+        if example.labelled is not None:
+            mask = _warp(example.labelled.astype(np.uint8), x, y, matrix, exact=True)
+            known = minimum_filter(mask, 2 * RIM + 1) > 0
+        adjustment = sum(shift for name, shift in self._adjustments.items() if name in effects)
+        return Patch(
+            values, objects, classes, numbers, example.is_upright, centre, matrix, known, adjustment
+        )
 
     def _choose_place(self, rng: np.random.Generator) -> PatchCentre:
         kind = rng.random() if len(self.examples) > self.trusted else 1

@@ -4,7 +4,7 @@ None of it moves an object.
 """
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,21 +16,41 @@ Pixels = NDArray[np.uint8]  # (height, width, 3), black where there is no data
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 HEAVY_NOISE_SHARE, CLEAR_SHARE = 0.18, 0.27
+# The chances of each effect. At most one of each group applies.
+AIR = {"haze": 0.16, "thin cloud": 0.22, "smoke": 0.08, "dusk": 0.1}
+BANDS = {"panchromatic": 0.22, "pansharpened": 0.2}
+OPTICS = {"soft": 0.2, "coarse": 0.16, "motion blur": 0.14}
 
 
-def degrade(image: Image, rng: np.random.Generator, heavy_noise: bool = True) -> Image:
-    """Return `image` as a random sensor would have seen it, on a random day."""
-    image, kind = recolour(image, rng), rng.random()
+def draw_effects(rng: np.random.Generator, heavy_noise: bool = True) -> set[str]:
+    """Choose the effects of a random sensor on a random day. A clear view has none."""
+    kind = rng.random()
+    if kind < CLEAR_SHARE:
+        return set()
+    if heavy_noise and kind > 1 - HEAVY_NOISE_SHARE:  # under which little else would show
+        return {"heavy noise"}
+    return {"processing", *_one_of_each(rng, AIR, BANDS, OPTICS)}
+
+
+def _one_of_each(rng: np.random.Generator, *groups: dict[str, float]) -> Iterator[str]:
+    for chances in groups:
+        index = np.searchsorted(np.cumsum(list(chances.values())), rng.random())
+        yield from list(chances)[index : index + 1]
+
+
+def degrade(image: Image, effects: Collection[str], rng: np.random.Generator) -> Image:
+    """Return `image` in a random light, with each of `effects` at a random strength."""
+    image = recolour(image, rng)
     if rng.random() < 0.15:
         image = shade(image, rng)
-    if kind < CLEAR_SHARE:
-        return image
-    if heavy_noise and kind > 1 - HEAVY_NOISE_SHARE:  # under which little else would show
+    if "heavy noise" in effects:
         return with_noise(image, rng.uniform(0.15, 0.35), rng)
+    if not effects:
+        return image
     if rng.random() < 0.1:
         image = glint(image, rng)
-    image, contrast = _through_air(image, rng)
-    image = _through_optics(image, rng)
+    image, contrast = _through_air(image, effects, rng)
+    image = _through_optics(image, effects, rng)
     if rng.random() < 0.4:
         image = with_noise(image, contrast * 0.08 * rng.random() ** 2, rng)
     if rng.random() < 0.2:
@@ -40,37 +60,43 @@ def degrade(image: Image, rng: np.random.Generator, heavy_noise: bool = True) ->
     return np.divide(to_bytes(image), 255, dtype=np.float32)
 
 
-def _through_air(image: Image, rng: np.random.Generator) -> tuple[Image, float]:
-    """Add haze, thin cloud, dusk or none. Also return about the share of contrast left."""
-    kind, contrast = rng.random(), rng.uniform(0.25, 0.9)
+def _through_air(
+    image: Image, effects: Collection[str], rng: np.random.Generator
+) -> tuple[Image, float]:
+    """Apply the effects of `AIR`. Also return about the share of contrast left."""
+    contrast = rng.uniform(0.25, 0.9)
     airlight = rng.uniform(0.55, 0.95) + rng.uniform(0, 0.08) * np.array([-1, 0, 1])
-    if kind < 0.2:
+    if "smoke" in effects:
+        airlight = rng.uniform(0.2, 0.7) + rng.uniform(0, 0.16) * np.array([1, 0, -1])
+    if "haze" in effects:
         return veil(image, contrast, airlight), contrast
-    if kind < 0.42:
+    if "thin cloud" in effects or "smoke" in effects:
         cover = smooth_field(image, rng.uniform(20, 100), rng)
         return veil(image, 1 - (1 - contrast * 0.8) * cover, airlight), contrast
-    if kind < 0.52:
+    if "dusk" in effects:
         return image * (0.8 * contrast * rng.normal(1, 0.08, 3)).astype(np.float32), contrast
     return image, 1.0
 
 
-def _through_optics(image: Image, rng: np.random.Generator) -> Image:
-    """Maybe reduce the colour to one band or to coarse pixels, and maybe soften the image."""
-    softness, bands = rng.random(2)
-    if bands < 0.22:
+def _through_optics(image: Image, effects: Collection[str], rng: np.random.Generator) -> Image:
+    """Apply the effects of `BANDS` and `OPTICS`."""
+    if "panchromatic" in effects:
         image = panchromatic(image, rng.dirichlet(12 * LUMA), rng.uniform(-2, 3))
-    elif bands < 0.42:
+    if "pansharpened" in effects:
         image = pansharpen(image, rng.uniform(2, 5))
-    if softness < 0.25:
+    if "soft" in effects:
         return blur(image, rng.uniform(0.4, 1.2))
-    return coarsen(image, rng.uniform(1.1, 2)) if softness < 0.45 else image
+    if "motion blur" in effects:
+        return motion_blur(image, rng.uniform(1.5, 4), rng.uniform(0, np.pi))
+    return coarsen(image, rng.uniform(1.1, 2)) if "coarse" in effects else image
 
 
 def by_another_sensor(pixels: Pixels, rng: np.random.Generator) -> Pixels:
     """Change light, air and optics alone, so that a network would find about the same objects."""
+    effects = set(_one_of_each(rng, AIR, BANDS, OPTICS))
 
     def change(image: Image) -> Image:
-        return _through_optics(_through_air(recolour(image, rng), rng)[0], rng)
+        return _through_optics(_through_air(recolour(image, rng), effects, rng)[0], effects, rng)
 
     return keeping_nodata(pixels, change)
 
@@ -90,9 +116,11 @@ def to_bytes(image: Image) -> NDArray[np.uint8]:
 
 
 def recolour(image: Image, rng: np.random.Generator) -> Image:
-    """Change saturation, gamma, white balance and exposure, which may clip."""
+    """Change saturation, the tone curve, white balance and exposure, which may clip."""
     if rng.random() < 0.25:
         return image
+    if rng.random() < 0.12:
+        return image + np.float32(rng.uniform(0.4, 1)) * (equalise(image) - image)
     if rng.random() < 0.08:
         image = image[..., rng.permutation(3)]
     grey = image @ LUMA[:, None]
@@ -100,6 +128,13 @@ def recolour(image: Image, rng: np.random.Generator) -> Image:
     image = image ** np.float32(np.exp(rng.normal(0, 0.25)))
     gains = (rng.uniform(0.8, 1.4) * rng.normal(1, 0.04, 3)).astype(np.float32)
     return np.clip(image * gains + np.float32(rng.uniform(-0.1, 0.06)), 0, 1)
+
+
+def equalise(image: Image) -> Image:
+    """Flatten the histogram of all bands together, leaving black out."""
+    levels = to_bytes(image)
+    below = np.bincount(levels[levels > 0], minlength=256).cumsum()
+    return (below / max(below[-1], 1)).astype(np.float32)[levels]
 
 
 def shade(image: Image, rng: np.random.Generator) -> Image:
@@ -129,6 +164,14 @@ def veil(image: Image, transmission: float | Image, airlight: float | np.ndarray
 def blur(image: Image, sigma: float) -> Image:
     """Blur by a Gaussian of `sigma` pixels."""
     return ndimage.gaussian_filter(image, (sigma, sigma, 0), truncate=2.5)
+
+
+def motion_blur(image: Image, length: float, angle: float) -> Image:
+    """Average along a line of `length` pixels."""
+    reach, along = int(length / 2) + 1, length * (np.arange(32) - 15.5) / 32
+    taps = np.arange(-reach - 0.5, reach + 1)
+    kernel = np.histogram2d(along * np.sin(angle), along * np.cos(angle), (taps, taps))[0]
+    return ndimage.convolve(image, kernel[..., None] / len(along), mode="nearest")
 
 
 def sharpen(image: Image, sigma: float, amount: float) -> Image:
