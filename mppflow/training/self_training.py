@@ -53,7 +53,7 @@ SURE_IF_SORTED = 0.4  # of a long object, once the images that lack its class ar
 CLEAR, CLEAR_IF_LONG = 0.85, 0.6  # scores of objects that are fit to be pasted
 SAME_PLACE, SLIDE = 2.5, 0.12  # between an object's centres in two views: pixels, or of its length
 SHADOW, BESIDE = 0.7, 5.0  # a share of the brightness around; pixels from an outline
-FALSE_ALARM_SHARE, REPEATS = 0.3, 4  # pieces for each pasted one, and at most for a lone alarm
+FALSE_ALARM_SHARE, REPEATS = 0.6, 4  # pieces for each pasted one, and at most for a lone alarm
 TEACHER_MEGAPIXELS = 10.0
 MOST_PASTED = 2400  # examples in a round
 LORRIES_PER_BLOCK = 10
@@ -210,12 +210,11 @@ def pseudo_labelled(
     is_dark = is_long.copy()
     is_dark[is_long] = [_is_dark(example.pixels, box) for box in both[is_long]]
     is_sure &= ~is_dark
-    if is_dark.any():  # beside a sure object, it is that one's shadow
-        column, row = _pixel_of(both, example)
-        is_false |= is_dark & covered(both[is_sure], example.pixels.shape[:2], BESIDE)[row, column]
-    is_open = ~is_sure & ~is_false & (mean >= np.where(is_long, DOUBTFUL_IF_LONG, DOUBTFUL))
     shape, boxes = example.pixels.shape[:2], np.nan_to_num(both, nan=POINT_TOLERANCE)
-    column, row = _pixel_of(both, example)
+    column, row = both[:, :2].astype(int).clip(0, np.array(shape[::-1]) - 1).T
+    if is_dark.any():  # beside a sure object, it is that one's shadow
+        is_false |= is_dark & covered(both[is_sure], shape, BESIDE)[row, column]
+    is_open = ~is_sure & ~is_false & (mean >= np.where(is_long, DOUBTFUL_IF_LONG, DOUBTFUL))
     is_free = ~covered(boxes[is_sure], shape, -0.7)[row, column]
     unknown = covered(boxes[is_open & is_free], shape, -0.7)
     return replace(
@@ -227,11 +226,6 @@ def pseudo_labelled(
         is_upright=False,
         labelled=~unknown if unknown.any() else None,
     )
-
-
-def _pixel_of(objects: Objects, example: Example) -> NDArray[np.int64]:
-    """Return the columns and the rows of the objects' centres."""
-    return objects[:, :2].astype(int).clip(0, np.array(example.pixels.shape[1::-1]) - 1).T
 
 
 def _is_dark(pixels: NDArray[np.uint8], box: Objects) -> bool:
