@@ -16,6 +16,7 @@ import click
 
 from mppflow.cli import commands
 from mppflow.errors import MppflowError, SettingsError
+from mppflow.execution.forking import prepare_to_fork
 from mppflow.utils.failures import cause_of, is_s3_error, redact
 
 
@@ -91,4 +92,6 @@ def main() -> None:
     sys.unraisablehook = _repeat_lost_signal
     # A plain kill unwinds like Ctrl-C, so that workers and partial files are cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if sys.argv[1:2] == ["detect"]:
+        prepare_to_fork()
     cli(prog_name="mppflow")

@@ -4,6 +4,7 @@ dask's nannies would run the caller's script again in each worker, change this p
 environment, and wait for running tasks after Ctrl-C.
 """
 
+import importlib
 import os
 import sys
 import threading
@@ -11,10 +12,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from subprocess import PIPE, Popen
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from mppflow.errors import RunError
 from mppflow.execution import worker
+from mppflow.execution.forking import Fork, may_fork
 from mppflow.execution.gpus import MEMORY_VARIABLE, Gpu, child_environment
 
 FAILED_STARTS = 3
@@ -62,11 +64,16 @@ class WorkerProcesses:
 
     def __init__(self, plans: Sequence[WorkerPlan], scratch: str) -> None:
         self.plans, self._scratch = plans, scratch
-        self._running: dict[int, Popen[bytes]] = {}
+        self._running: dict[int, Popen[bytes] | Fork] = {}
         self._lock, self._has_address = threading.Lock(), threading.Event()
         self._address, self._failure, self._is_stopped = "", "", False
 
     def start(self) -> None:
+        if not any(plan.gpu for plan in self.plans) and may_fork():
+            importlib.import_module("distributed")  # once for all
+            with suppress(OSError):  # what is missing is started afresh, which names the fault
+                for number in range(len(self.plans)):
+                    self._running[number] = self._fork(number)
         for number in range(len(self.plans)):
             threading.Thread(target=self._keep_running, args=(number,), daemon=True).start()
 
@@ -93,22 +100,23 @@ class WorkerProcesses:
             process.wait()
 
     def _keep_running(self, number: int) -> None:
-        log, failures = Path(self._scratch, f"{number}.log"), 0
+        failures, forked = 0, self._running.get(number)
         try:
             while failures < FAILED_STARTS:
                 with self._lock:
                     if self._is_stopped:
                         return
-                    process = self._running[number] = self._spawn(number, log)
+                    process = self._running[number] = forked or self._spawn(number)
+                    forked = None
                 failures = 0 if self._joins_before_ending(process) else failures + 1
-            last_lines = log.read_text(errors="replace").strip().splitlines()[-1:]
+            last_lines = self._log(number).read_text(errors="replace").strip().splitlines()[-1:]
             self._failure = "".join(last_lines) or f"exit status {process.returncode}"
         except OSError as error:
             self._failure = str(error)
 
-    def _joins_before_ending(self, process: Popen[bytes]) -> bool:
+    def _joins_before_ending(self, process: Popen[bytes] | Fork) -> bool:
         assert process.stdin and process.stdout
-        with process:
+        with process.stdin, process.stdout:
             self._has_address.wait()
             with suppress(OSError):
                 process.stdin.write(self._address.encode())
@@ -116,17 +124,34 @@ class WorkerProcesses:
             process.wait()
         return worker.JOINED in said
 
-    def _spawn(self, number: int, log: Path) -> Popen[bytes]:
+    def _log(self, number: int) -> Path:
+        return Path(self._scratch, f"{number}.log")
+
+    def _fork(self, number: int) -> Fork:
+        def main() -> None:
+            os.environ["CUDA_VISIBLE_DEVICES"] = ""
+            worker.main(self._scratch, str(self.plans[number].threads), "0")
+
+        others = self._running.values()
+        pipes = [pipe for other in others for pipe in (other.stdin, other.stdout) if pipe]
+        with self._log(number).open("wb") as stream:
+            return Fork(main, _ENVIRONMENT, _unless_debugging(stream), pipes)
+
+    def _spawn(self, number: int) -> Popen[bytes]:
         threads, gpu, gpu_memory = self.plans[number]
         defaults = _ENVIRONMENT | {MEMORY_VARIABLE: f"{gpu_memory:.3f}"}
         arguments = self._scratch, str(threads), str(int(bool(gpu)))
-        with log.open("wb") as stream:
+        with self._log(number).open("wb") as stream:
             return Popen(
                 [sys.executable, "-Pm", worker.__name__, *arguments],
                 bufsize=0,
                 stdin=PIPE,
                 stdout=PIPE,
-                stderr=None if os.environ.get("MPPFLOW_TRACEBACK") else stream,
+                stderr=_unless_debugging(stream),
                 env=defaults | child_environment() | {"CUDA_VISIBLE_DEVICES": gpu},
                 process_group=0,  # Ctrl-C reaches only this process, which then stops them
             )
+
+
+def _unless_debugging(log: IO[bytes]) -> IO[bytes] | None:
+    return None if os.environ.get("MPPFLOW_TRACEBACK") else log

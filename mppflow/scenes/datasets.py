@@ -51,6 +51,16 @@ for _name in ("rasterio._env", "rasterio._err"):
     logging.getLogger(_name).addFilter(redact_record)
 
 
+def _close_idle() -> None:
+    with _lock:
+        while _idle:
+            _idle.pop()[2].close()
+
+
+if hasattr(os, "register_at_fork"):  # a copy of this process would share their places in the files
+    os.register_at_fork(before=_close_idle)
+
+
 @contextmanager
 def borrowed(location: str, ticket: str, sign: Signer | None = None) -> Iterator[Any]:
     """Yield an open dataset for this thread alone. A URL is signed each time that it is opened.

@@ -4,10 +4,12 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import psutil
 import pyarrow.parquet as pq
 import pytest
+import rasterio.shutil
 from execution.trials import CHUNK, on_reaching, request_for, wait_until
 
 from mppflow.errors import RunError
@@ -49,6 +51,29 @@ def test_workers_are_private_quiet_replaced_and_stopped(town, undisturbed, tmp_p
     assert listeners() <= ports
     assert environment == dict(os.environ)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, workers are new processes")
+def test_the_commands_workers_are_its_copies_and_are_replaced(town, undisturbed, tmp_path):
+    rasterio.shutil.copy(town, tiled := tmp_path / town.name, tiled=True)  # open during the fork
+    output = tmp_path / "cars.parquet"
+    words = ["detect", tiled, "-o", output, "--chunk", CHUNK, "--device", "cpu", "--workers", 2]
+    environment = {name: os.environ[name] for name in os.environ if "_NUM_THREADS" not in name}
+    program = [sys.executable, "-m", "mppflow"]
+    with psutil.Popen([*program, *map(str, words)], env=environment) as command:
+        try:
+            wait_until(lambda: list(tmp_path.glob(".*/*/chunks/*.npz")))
+            command.suspend()
+            workers = command.children()
+            assert [worker.cmdline() for worker in workers] == 2 * [command.cmdline()]
+            for worker in workers:
+                worker.kill()
+            command.resume()
+            assert command.wait(600) == 0
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                command.kill()
+    assert pq.read_table(output).equals(undisturbed)
 
 
 def test_a_worker_that_cannot_start_is_named(tmp_path, monkeypatch):
