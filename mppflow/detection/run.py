@@ -65,7 +65,7 @@ def detect_scene(
     """Take one scene from its file to its table. Every command, flow and function comes here."""
     run = driver.step("open", open_run)  # the model, the scene's grid, and the chunks
     with driver.connected(partial(connect, run)) as on_workers:
-        on_workers(run.stage)  # pixels onto that grid, in zarr
+        on_workers(run.stage)  # pixels onto that grid, in zarr, unless they are quick to read
         on_workers(run.anneal)  # each chunk: energy maps, then its objects
         on_workers(run.reconcile)  # each seam, annealed again
         on_workers(run.score)  # each chunk's rows of the table, and what the scene saw
@@ -150,7 +150,7 @@ class DetectionRun(Run):
         task = partial(stage_tiles, work, staged)
         for batch, (counts, stats) in executor.map(task, batches, "staging", progress):
             filled.update(tile for tile, count in zip(batch, counts, strict=True) if count)
-            self.seconds.update(stats.seconds)
+            self._add(stats)
         self._source = staged
         self._job = self._plan(model, options)
         self.chunks = [c for c in self.chunks if not filled.isdisjoint(tiling.core(c).tiles(TILE))]
@@ -262,8 +262,8 @@ class DetectionRun(Run):
             onwards = _offset_progress(progress, at, len(tiles))
             done = dict(executor.map(task, batch, "coverage", onwards))
             for found, stats in map(done.__getitem__, batch):
-                self.reused += stats.is_reused and not self._covers_early
-                self.seconds.update(stats.seconds)
+                stats.is_reused &= not self._covers_early  # then it is a part of its chunk
+                self._add(stats)
                 yield found
 
     def _plan(self, model: Model, options: DetectOptions) -> DetectJob:
@@ -282,8 +282,7 @@ class DetectionRun(Run):
         return job
 
     def _job_without_weights(self) -> DetectJob:
-        model = replace(self.model, weights=b"", card="", int8=b"", screening=b"")
-        return replace(self._job, model=model)
+        return replace(self._job, model=replace(self.model.with_network(b""), card=""))
 
     def _sources(self, window: Window, active: set[Chunk], turns: int) -> Sources:
         return Sources(
@@ -304,10 +303,13 @@ class DetectionRun(Run):
         counts = {}
         for item, stats in executor.map(task, items, stage, progress, on_gpu):
             counts[item] = stats.count
-            self.reused += stats.is_reused
-            self._searched += stats.searched
-            self.seconds.update(stats.seconds)
+            self._add(stats)
         return counts
+
+    def _add(self, stats: TaskStats) -> None:
+        self.reused += stats.is_reused
+        self._searched += stats.searched
+        self.seconds.update(stats.seconds)
 
 
 def _box_round(area: shapely.Geometry, margin: float) -> Window:

@@ -1,5 +1,6 @@
 """Running a model on arrays: its network, its sampler and its scores."""
 
+import math
 import threading
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, Protocol
@@ -168,8 +169,10 @@ def scored_rows(
     if settings.pruning == "weakest":
         changes = sampler.changes(rows, pruning=True)
     else:
-        order = by_falling_logit(rows)
-        changes = sampler.changes_in_order(rows[order])[np.argsort(order)]
+        order, changes = by_falling_logit(rows), np.zeros((len(rows), len(energy.terms)))
+        if core is not None:  # the surroundings read further than the energy does
+            order = order[core.padded(math.ceil(2 * energy.reach)).contains(rows[order])]
+        changes[order] = sampler.changes_in_order(rows[order])
     shares = {CONSTANT: np.full(len(rows), 0.0 - energy.constant)}
     is_data = {CONSTANT: False}
     for entry, change in zip(energy.terms, changes.T, strict=True):

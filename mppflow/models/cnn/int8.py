@@ -183,7 +183,7 @@ class Int8Predictor:
         if self._screening:
             cells = Window(*(edge // CELL for edge in cover))
             inside = cells.slices_in(Window(*(edge // CELL for edge in window)))
-            is_live = self._live_cells(image, *self._screening)[inside]
+            is_live = self._live_cells(image, inside, *self._screening)
         parts = [
             part
             for piece in covering_windows(is_live, cover, HALO_COST)
@@ -203,17 +203,21 @@ class Int8Predictor:
         return self._logits.step * (rough[0].max(axis=2).astype(np.float32) - self._logits.zero)
 
     def confirmations(
-        self, image: NDArray[np.uint8], logits: NDArray[np.float32], threshold: float
+        self,
+        image: NDArray[np.uint8],
+        logits: NDArray[np.float32],
+        threshold: float,
+        matters: NDArray[np.bool_] | bool = True,
     ) -> NDArray[np.float32]:
         """Return this network's highest logit on a small crop round each doubtful alarm's cell.
 
         Other cells have infinity if their alarm is sure, and else minus that. `logits` are those
-        of the screening network.
+        of the screening network. No crop is made where `matters` is false.
         """
         is_sure, is_doubtful = alarms(logits, threshold)
         found = np.where(is_sure, np.inf, -np.inf).astype(np.float32)
         crops = sliding_window_view(image.view(np.uint32)[..., 0], (CROP, CROP))
-        cells = np.argwhere(is_doubtful)
+        cells = np.argwhere(is_doubtful & matters)
         corners = (CELL * cells - (CROP - CELL) // 2).clip(0, np.subtract(crops.shape[:2], 1))
         for first in range(0, len(cells), CROPS_AT_ONCE):
             batch = slice(first, first + CROPS_AT_ONCE)
@@ -224,13 +228,19 @@ class Int8Predictor:
         return found
 
     def _live_cells(
-        self, image: NDArray[np.uint8], screening: Screening, settings: ScreeningSettings
+        self,
+        image: NDArray[np.uint8],
+        inside: tuple[slice, slice],
+        screening: Screening,
+        settings: ScreeningSettings,
     ) -> NDArray[np.bool_]:
         logits = screening.logits(image)
         if settings.confirmation is None:
-            return dilated(logits >= settings.threshold)
-        confirmations = self.confirmations(image, logits, settings.threshold)
-        return dilated(confirmations >= settings.confirmation)
+            return dilated(logits >= settings.threshold)[inside]
+        is_inside = np.zeros(logits.shape, bool)
+        is_inside[inside] = True
+        confirmations = self.confirmations(image, logits, settings.threshold, dilated(is_inside))
+        return dilated(confirmations >= settings.confirmation)[inside]
 
     @cached_property
     def _whole(self) -> InferenceSession:
@@ -238,16 +248,16 @@ class Int8Predictor:
         return graph.session(_logits(graph, _trunk(graph)[0]).name)
 
     def _trunk_session(self, pads: bool) -> InferenceSession:
-        """Return a session for the lattice's logits, and the outputs of `_trunk` with a rim."""
+        """Return a session for the lattice's logits, and the outputs of `_trunk`.
+
+        Those have rims of two places and of one, as unpadded convolutions leave them.
+        """
         if pads not in self._trunks:
             graph = _Int8Graph(self._layers, pads)
             summed, quarter = _trunk(graph)
             if pads:
-                summed, quarter, graph.pads = (
-                    graph.padded(summed, 2),
-                    graph.padded(quarter, 1),
-                    False,
-                )
+                summed, quarter = graph.padded(summed, 2), graph.padded(quarter, 1)
+                graph.pads = False
             outputs = _logits(graph, summed, 2), summed, quarter
             self._trunks[pads] = graph.session(*(output.name for output in outputs))
         return self._trunks[pads]
@@ -284,10 +294,8 @@ class Int8Predictor:
         patches = sliding_window_view(summed[1:, 1:], (3, 3, summed.shape[2]))[:, :, 0]
         for first in range(0, len(wanted), SITES_AT_ONCE):
             chosen = wanted[first : first + SITES_AT_ONCE]
-            column_of_patches = patches[row[chosen], column[chosen]].reshape(
-                1, -1, 3, summed.shape[2]
-            )
-            logits, half = self._positions.run(None, {"image": column_of_patches})
+            stacked = patches[row[chosen], column[chosen]].reshape(1, -1, *patches.shape[3:])
+            logits, half = self._positions.run(None, {"image": stacked})
             high = np.flatnonzero((logits > self._floor).reshape(-1, 4).view(np.uint32))
             chosen, logits = chosen[high], logits[high]
             at_quarter = quarter[row[chosen] // 2 + 1, column[chosen] // 2 + 1]

@@ -55,7 +55,7 @@ class Neighbourhoods:
         self._clearness = np.clip((logit - LEAST_LOGIT) / LOGIT_FADE, 0, 1)
         # The tree's index for "no neighbour" is its size, which thus finds some row.
         self._counted = np.append(np.flatnonzero(self._clearness), 0)
-        self._tree = KDTree(rows[self._counted[:-1], :2])
+        self._tree = KDTree(rows[self._counted[:-1], :2], leafsize=32)
 
     def seen_by(self, chosen: NDArray[np.intp], log_odds: NDArray[np.float64]) -> ContextFeatures:
         """Return the features of the `chosen` objects, whose log-odds are `log_odds`."""
