@@ -7,7 +7,7 @@ from mppflow.detection.anneal import anneal_chunk
 from mppflow.detection.job import DetectJob, TaskStats
 from mppflow.detection.tiling import Chunk
 from mppflow.execution.checkpoints import Checkpoints
-from mppflow.scenes.coverage import TILE, TileCoverage, measure_tile
+from mppflow.scenes.coverage import MAX_MARGIN, TILE, TileCoverage, measure_tile
 from mppflow.scenes.scene import Scene
 from mppflow.scenes.staging import StagedScene
 from mppflow.shapes import Window
@@ -33,9 +33,11 @@ def anneal_and_cover(
     job: DetectJob, scene: Scene, aoi: shapely.Geometry | None, chunk: Chunk
 ) -> TaskStats:
     """Anneal a chunk, and measure the tiles that start in it while their pixels are at hand."""
-    scene, core = scene.remembering(), job.tiling.core(chunk)
+    core = job.tiling.core(chunk)
+    tiles = [tile for tile in core.tiles(TILE) if tile.left >= core.left and tile.top >= core.top]
+    if tiles:
+        scene = scene.remembering(core.padded(MAX_MARGIN))
     stats = anneal_chunk(job, scene, aoi, chunk)
-    for tile in core.tiles(TILE) if stats.count and not stats.is_reused else ():
-        if tile.left >= core.left and tile.top >= core.top:
-            stats.seconds.update(cover_tile(job.work, scene, aoi, tile)[1].seconds)
+    for tile in tiles if stats.count and not stats.is_reused else ():
+        stats.seconds.update(cover_tile(job.work, scene, aoi, tile)[1].seconds)
     return stats

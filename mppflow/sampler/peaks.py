@@ -22,7 +22,8 @@ def local_maxima(
     index = index[is_inner & window.contains(np.add(places, (maps.left, maps.top)))]
     taps = np.array([smoothing, 1 - 2 * smoothing, smoothing], np.float32)
     around = (np.arange(-1, 2)[:, None] * stride + np.arange(-1, 2)).ravel()
-    blurred = np.full_like(flat, FLOOR)
+    blurred = np.empty_like(flat)  # most of it is never read
+    blurred[index[:, None] + around] = FLOOR
     blurred[index] = sum(
         weight * flat[index + offset]
         for weight, offset in zip(np.outer(taps, taps).ravel(), around, strict=True)

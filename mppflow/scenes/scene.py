@@ -23,16 +23,21 @@ Reader = Callable[[Window], tuple[Pixels, Mask]]
 
 
 class FirstRead:
-    """The first window that a scene read, with its pixels. Pickling empties it."""
+    """The first window that a scene read, grown to hold `least`. Pickling empties it."""
 
     held: tuple[Window, Pixels, Mask] | None = None
+
+    def __init__(self, least: Window | None = None) -> None:
+        self._least = least
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return FirstRead, ()
 
     def read(self, read: Reader, window: Window) -> tuple[Pixels, Mask]:
         if self.held is None:
-            self.held = window, *read(window)
+            least = self._least or window
+            both = Window(*map(min, window[:2], least[:2]), *map(max, window[2:], least[2:]))
+            self.held = both, *read(both)
         first, pixels, valid = self.held
         if window.clipped(first) != window:
             return read(window)
@@ -73,9 +78,12 @@ class Scene:
             inside = partial(self._first.read, inside)
         return read_overhanging(inside, Window(*map(int, window)), self.grid.bounds, self.depth)
 
-    def remembering(self) -> "Scene":
-        """Return a copy that keeps the first window it reads, and cuts later ones from it."""
-        return replace(self, _first=FirstRead())
+    def remembering(self, least: Window | None = None) -> "Scene":
+        """Return a copy that keeps the first window it reads, and cuts later ones from it.
+
+        That first read takes in the window `least` too.
+        """
+        return replace(self, _first=FirstRead(least and least.clipped(self.grid.bounds)))
 
     @property
     def depth(self) -> Depth:

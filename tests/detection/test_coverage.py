@@ -52,16 +52,17 @@ def test_an_area_that_leaves_the_image_is_not_called_seen(lot, run, tmp_path):
     assert "coverage 100% of the part of the area that is in the image" in said
 
 
-def test_coverage_reads_no_pixel_of_a_small_scene_again(lot, monkeypatch):
-    areas, read = [], RgbSource.read
+@pytest.mark.parametrize(("chunk", "count"), [(2048, 1), (176, 4)])
+def test_coverage_reads_no_pixel_beyond_the_chunks_own_reads(lot, monkeypatch, chunk, count):
+    windows, read = [], RgbSource.read
 
     def counted(source, window):
-        areas.append(window.width * window.height)
+        windows.append(window)
         return read(source, window)
 
     monkeypatch.setattr(RgbSource, "read", counted)
-    found = mppflow.detect(lot, method="localmax", workers=0, nodata=7)
-    assert found.attrs["coverage"] == 160 / 256 and sum(areas) == 256 * 256
+    found = mppflow.detect(lot, method="localmax", workers=0, nodata=7, chunk=chunk)
+    assert found.attrs["coverage"] == 160 / 256 and len(windows) == count
 
 
 def test_remembered_pixels_are_the_scenes_own_and_are_not_sent(tmp_path):

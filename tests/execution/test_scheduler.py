@@ -5,6 +5,7 @@ The tests share one cluster and take it apart as they go, so their order matters
 
 import json
 import os
+import re
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -115,7 +116,7 @@ def test_a_killed_scheduler_is_named_and_the_rerun_resumes(cluster, on_s3, bucke
     for worker in cluster.workers:
         worker.kill()
         worker.wait()
-    finished = [key for key in keys_in(bucket) if key.endswith(".npz") and "/borders/" not in key]
+    finished = [key for key in keys_in(bucket) if re.search(r"/(chunks|seams)/.*\.npz$", key)]
     assert 8 < len(finished) < PARTS
     assert request_for(on_s3.scene, on_s3.output).run().reused == len(finished)
     assert table_at(on_s3.output).equals(undisturbed)
