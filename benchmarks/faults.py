@@ -38,7 +38,7 @@ STAGES = {
 }
 SIGNALS = {"ctrl-c": signal.SIGINT, "term": signal.SIGTERM, "kill": signal.SIGKILL}
 FAULTS = ("worker", "scheduler", *SIGNALS)
-PROGRESS = tuple(f"{stage}: " for stage in STAGES)
+ROUTINE = (*(f"{stage}: " for stage in (*STAGES, "coverage")), "Aborted!")  # how such lines start
 
 
 def start(request: DetectRequest, cluster: Cluster | None, workers: int) -> subprocess.Popen:
@@ -93,7 +93,7 @@ def disturb(
         seconds = time.monotonic() - struck
     if any(map(is_alive, children)):
         wrong.append("a process is left")
-    if len([line for line in said.splitlines() if line and not line.startswith(PROGRESS)]) > 1:
+    if len([line for line in said.splitlines() if line and not line.startswith(ROUTINE)]) > 1:
         wrong.append(f"it said {said!r}")
     if command.returncode and fault == "worker":
         wrong.append("the run did not outlive its worker")
