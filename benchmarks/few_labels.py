@@ -2,10 +2,11 @@
 
     python benchmarks/few_labels.py FOLDER [--steps 400] [--megapixels 10]
 
-FOLDER is the OUTPUT.data that `scripts/train-vehicles --open` gathers. A new network learns from
-the labels for 1.5 times the steps. Each row goes on from it for the steps, with one more of the
-three, and fits its scores. For self-training, the row before is the teacher. The last table
-compares that teacher's pseudo-labels by the point process and by peaks, where the truth is known.
+FOLDER is the OUTPUT.data that `scripts/train-vehicles --open` gathers; its mosaics are left out. A
+new network learns from the labels for 1.5 times the steps. Each row goes on from it for the steps,
+with one more of the three, and fits its scores. For self-training, the row before is the teacher.
+The last table compares that teacher's pseudo-labels by the point process and by peaks, where the
+truth is known.
 """
 
 from pathlib import Path
@@ -61,8 +62,9 @@ def cleanliness(teacher: Model, examples: list[Example], methods: tuple[str, str
 @click.option("--megapixels", default=10.0, help="Of unlabelled images, and of DOTA's test split.")
 def main(folder: Path, steps: int, megapixels: float) -> None:
     more = folder / "unlabelled"
-    training, validation = read_split(
-        folder, 0.5, gsd=0.5, classes=("car", "large"), unlabelled=more
+    training, validation = (
+        [example for example in side if not example.name.startswith("mosaic-")]
+        for side in read_split(folder, 0.5, gsd=0.5, classes=("car", "large"), unlabelled=more)
     )
     tests = {
         "validation": validation,
