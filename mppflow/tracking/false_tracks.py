@@ -222,9 +222,16 @@ def are_fleeting(tracks: Sequence[Track], frame_at: FrameAt, frames: range) -> n
     """Tell which standing tracks are missed in most `frames` in which their place looks alike.
 
     What stands does not come and go while its pixels stay. A network that sees a road marking as a
-    car now and then has been asked the same question many times, and has mostly said no.
+    car now and then has been asked the same question many times, and has mostly said no. A frame in
+    which another track holds the place, as the next car in a bay does, is no miss.
     """
-    missed = [np.setdiff1d(frames, track.frame) for track in tracks]
+    if not tracks:
+        return np.zeros(0, bool)
+    when = np.concatenate([track.frame for track in tracks])
+    places, missed = KDTree(np.vstack([track.objects[:, :2] for track in tracks])), []
+    for track in tracks:
+        held = when[places.query_ball_point(np.median(track.objects[:, :2], axis=0), 2 * STANDING)]
+        missed.append(np.setdiff1d(frames, np.union1d(track.frame, held)))
     looks = [_looks_while_missed(*pair) for pair in zip(tracks, missed, strict=True)]
     result = np.zeros(len(tracks), bool)
     for index, levels in enumerate(_levels(frame_at, looks)):

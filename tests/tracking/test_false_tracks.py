@@ -78,8 +78,13 @@ def test_what_stands_unchanged_and_is_seldom_found_is_no_car(tmp_path):
     def track(thing, count):
         return Track(np.arange(count), np.tile((*thing[:4], 0.0), (count, 1)), 1)
 
-    tracks = [track(marking, 4), track(marking, 8), track(car, 4)]
-    assert are_fleeting(tracks, tracking.frame_at, range(12)).tolist() == [True, False, False]
+    def fleeting(*tracks):
+        return are_fleeting(tracks, tracking.frame_at, range(12)).tolist()
+
+    assert fleeting(track(marking, 4), track(car, 4)) == [True, False]
+    assert fleeting(track(marking, 8)) == [False]
+    successor = track(marking, 7)._replace(frame=np.arange(5, 12))  # a like car takes the bay
+    assert fleeting(track(marking, 4), successor) == [False, False]
 
 
 def test_traffic_against_the_parallax_does_not_hide_it():
