@@ -44,6 +44,10 @@ class OutsideAreaError(TableError):
     """The areas are sound, but the data is not in them."""
 
 
+class SwappedAxesError(OutsideAreaError):
+    """The data would be in the areas, were their coordinates in the other order."""
+
+
 def read_aoi(source: Any, grid: "Grid") -> shapely.Geometry:
     """Return the union of the areas, as far as it lies round this grid, in the grid's pixels.
 
@@ -235,10 +239,12 @@ def _swapped(geometries: Any) -> Any:
 
 
 def _outside(layer: Layer, ground: str, is_swapped: bool) -> OutsideAreaError:
-    remedy = "check its place, CRS and axis order"
+    cause = f"{layer.location} does not meet {ground}"
     if is_swapped:
-        remedy = "its axis order is swapped; put longitude, or easting, first"
-    return OutsideAreaError(f"{layer.location} does not meet {ground}: {remedy}")
+        return SwappedAxesError(
+            f"{cause}: its axis order is swapped; put longitude, or easting, first"
+        )
+    return OutsideAreaError(f"{cause}: check its place, CRS and axis order")
 
 
 def _union(geometries: Any) -> shapely.Geometry:

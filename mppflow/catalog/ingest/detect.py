@@ -189,10 +189,12 @@ class Detector:
         """Return the user's water in a scene's pixels. A scene inland has none, and is no fault."""
         if self.water is None:
             return None
-        from mppflow.tables.areas import OutsideAreaError, read_aoi
+        from mppflow.tables.areas import OutsideAreaError, SwappedAxesError, read_aoi
 
         try:
             return read_aoi(self.water, scene.grid)
+        except SwappedAxesError:
+            raise
         except OutsideAreaError as error:
             log.warning("%s is recorded as empty, since %s", job.candidate.source, error)
             return shapely.Polygon()

@@ -166,7 +166,8 @@ def _recorded(settings: IngestSettings, water: "Layer | None") -> dict[str, Any]
     options = settings.detect.model_dump(mode="json", exclude_defaults=True, exclude={"device"})
     if water is not None:  # by content: an edit dates the scenes, and a move does not
         outlines = sorted(polygon.wkb_hex for polygon in water.geometries)
-        options["water"] = digest([str(water.crs and water.crs.to_epsg()), *outlines])
+        crs = water.crs and (water.crs.to_epsg() or water.crs.to_wkt())
+        options["water"] = digest([str(crs), *outlines])
     return options
 
 

@@ -133,6 +133,10 @@ def test_boats_are_sought_in_the_users_water(scenes, catalog, ingest, route, run
     assert (
         "marina.tif is recorded as empty" in summary.notes[0] and "moved.gpkg" in summary.notes[0]
     )
+    swapped = geopandas.read_file(water).geometry.transform(lambda xy: xy[:, ::-1])
+    swapped.to_file(tmp_path / "swapped.gpkg")
+    (failure,) = ingest(water=tmp_path / "swapped.gpkg", redo=True).failures
+    assert "axis order is swapped" in str(failure)
 
 
 def test_water_that_cannot_be_used_is_refused_before_any_scene(scenes, catalog, ingest, tmp_path):
