@@ -158,7 +158,7 @@ def small(model: str) -> None:
 def networks(megapixels: float) -> None:
     """Each model with a network, on a mosaic of its own objects at its own resolution."""
     print("| model | objects a megapixel | megapixels a second | worker GiB |\n|---|---|---|---|")
-    for model in ("vehicles", "boats", "trees"):
+    for model in ("vehicles", "vehicles-open", "boats", "trees"):
         with TemporaryDirectory() as folder:
             timed(mosaic(folder, 0.3, model=model), 1, model)
             run = timed(mosaic(folder, megapixels, model=model), usual_worker_count(), model)
