@@ -38,7 +38,8 @@ def smoke(image: Image, rng: np.random.Generator) -> Image:
     return sensor.veil(image, 1 - cover, np.array([0.45, 0.33, 0.2]))
 
 
-# The sensor model of training has the like of these, but the calibration has not.
+# The sensor model of training has the like of these, but the calibration has not. The weights of
+# `vehicles` and `boats` have not seen them.
 UNCALIBRATED: dict[str, Condition] = {
     "motion blur of 3 px": lambda image, _: ndimage.uniform_filter1d(image, 3, axis=0),
     "equalised histogram": lambda image, _: sensor.equalise(image),
@@ -75,7 +76,7 @@ def main(split: str, name: str, megapixels: float) -> None:
     examples = within_budget([e for e in examples_for(model, split) if len(e.objects)], megapixels)
     clear = summarise(assess(model, examples), model.settings.threshold)
     print(f"{model.title} on {split}: {clear.scenes} scenes, {clear.truths:,} objects\n")
-    print("| condition | in training | AP | count against clear | against the labels |")
+    print("| condition | in the sensor model | AP | count against clear | against the labels |")
     print("|---|---|---|---|---|")
     print(f"| clear | yes | {clear.ap:.3f} | | {clear.found / clear.truths - 1:+.1%} |")
     for title, condition in ALL_CONDITIONS.items():
