@@ -228,26 +228,27 @@ def are_fleeting(tracks: Sequence[Track], frame_at: FrameAt, frames: range) -> n
     if not tracks:
         return np.zeros(0, bool)
     when = np.concatenate([track.frame for track in tracks])
-    places, missed = KDTree(np.vstack([track.objects[:, :2] for track in tracks])), []
-    for track in tracks:
-        held = when[places.query_ball_point(np.median(track.objects[:, :2], axis=0), 2 * STANDING)]
-        missed.append(np.setdiff1d(frames, np.union1d(track.frame, held)))
-    looks = [_looks_while_missed(*pair) for pair in zip(tracks, missed, strict=True)]
+    places = KDTree(np.vstack([track.objects[:, :2] for track in tracks]))
+    misses, looks = np.zeros(len(tracks)), [list[Look]() for _ in tracks]
+    for index, track in enumerate(tracks):
+        place = np.median(track.objects[:, :2], axis=0)
+        if np.percentile(np.hypot(*(track.objects[:, :2] - place).T), 75) < STANDING:
+            held = when[places.query_ball_point(place, 2 * STANDING)]
+            missed = np.setdiff1d(frames, np.union1d(track.frame, held))
+            misses[index], looks[index] = len(missed), _looks_while_missed(track, place, missed)
     result = np.zeros(len(tracks), bool)
     for index, levels in enumerate(_levels(frame_at, looks)):
         if levels.size:
             levels -= levels.mean(axis=1, keepdims=True)  # NaN, if any of it is out of view
             norms = np.linalg.norm(levels, axis=1)
             is_alike = levels[1:] @ levels[0] > ALIKE * norms[1:] * norms[0]
-            result[index] = is_alike.mean() * len(missed[index]) > len(tracks[index].frame)
+            result[index] = is_alike.mean() * misses[index] > len(tracks[index].frame)
     return result
 
 
-def _looks_while_missed(track: Track, missed: np.ndarray) -> list[Look]:
+def _looks_while_missed(track: Track, place: np.ndarray, missed: np.ndarray) -> list[Look]:
     """Look at a standing track's place in one of its frames, and then in some that lack it."""
-    place = np.median(track.objects[:, :2], axis=0)
-    stands = np.percentile(np.hypot(*(track.objects[:, :2] - place).T), 75) < STANDING
-    if not stands or len(missed) <= len(track.frame):
+    if len(missed) <= len(track.frame):
         return []
     offsets, beyond = _beyond(track)
     some = np.unique(missed[np.linspace(0, len(missed) - 1, GLANCES).round().astype(int)])
